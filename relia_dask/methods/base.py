@@ -1,0 +1,77 @@
+"""What a method is, what it is given and what it returns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+
+import pydantic
+
+from relia_dask._schema import Count, Table
+
+if TYPE_CHECKING:
+    from relia_dask.methods.space import Space
+
+Status = Literal["ok", "no_failures", "not_converged", "failed", "pending"]
+
+
+class Options(Table):
+    """An `[analyses.NAME]` table. A method subclasses it, giving each key a default and a description."""
+
+    method: str
+
+    def planned_evaluations(self, dimension: int) -> int:
+        """The most evaluations of g that one run is expected to take."""
+        raise NotImplementedError
+
+    def extends(self, earlier: Mapping[str, Any]) -> set[str]:
+        """The keys that may differ from those of an earlier run whose store this one carries on."""
+        return set()
+
+
+class SamplingOptions(Options):
+    repeats: Count = pydantic.Field(1, ge=1, le=10**7, description="Runs on independent random streams")
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """How one stored variable is labelled.
+
+    A dimension without labels of its own, such as `level`, may differ in length between runs and is padded with NaN.
+    `pooled` says what the analysis group holds after repeats: the runs' mean, their sum, the first run's value (which
+    is then left out of `repeats`), or nothing. A quantity with an `_se` twin is always pooled with its error.
+    """
+
+    long_name: str
+    dims: tuple[str, ...] = ()
+    pooled: Literal["mean", "sum", "first", "none"] = "mean"
+
+
+@dataclass(frozen=True)
+class Result:
+    """One run's outcome: floats, strings and arrays under their names in the store.
+
+    The runtime adds `beta`, `evaluations`, `invalid_count` and the `_cov` twins of `pf` and its sensitivities.
+    """
+
+    values: dict[str, Any] = field(default_factory=dict)
+    status: Status = "ok"
+    message: str = ""
+
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+
+
+@dataclass(frozen=True)
+class Method(Generic[OptionsT]):
+    """A method: its options, its numerics, and the quantities it stores beyond the common ones.
+
+    `run` must be deterministic, since a run is resumed by replaying it. `reduces` says that the work goes through
+    `Space.reduce`, so that one large run can be spread over a cluster. `pool` corrects the pooled result of repeats,
+    given that and the runs.
+    """
+
+    options: type[OptionsT]
+    run: Callable[["Space", OptionsT], Result]
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)
+    reduces: Callable[[OptionsT], bool] = lambda options: False
+    pool: Callable[[Result, Sequence[Result], OptionsT], Result] | None = None

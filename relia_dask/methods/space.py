@@ -1,0 +1,116 @@
+"""One run's view of its problem: g as a function of independent standard normal variables."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from relia_dask._types import Array
+from relia_dask.inputs.samplers import Design, SamplerName
+from relia_dask.methods.tally import Job, Tally
+from relia_dask.models.limit_state import Caller, Evaluation
+from relia_dask.models.problem import Problem
+
+
+class Engine(Protocol):
+    """The two things a method needs of the runtime."""
+
+    @property
+    def call(self) -> Caller:
+        """Calls a model on a batch of points."""
+
+    def reduce(self, job: Job, start: int, stop: int) -> Tally:
+        """Sums a job's tallies over a range of its units."""
+
+
+class Space:
+    """Points are the rows of `u`, with a column for each variable that is not a constant.
+
+    Every evaluation is counted. A NaN stops the run, or arrives as -inf ("failure") or +inf ("safe").
+    """
+
+    def __init__(self, problem: Problem, engine: Engine, seed: int, stream: int = 0) -> None:
+        self.problem = problem
+        self.joint = problem.joint
+        self.system = problem.limit_state.system
+        self.dimension = len(self.joint.random)
+        self.seed, self.stream = seed, stream
+        self._engine = engine
+        self.evaluations = 0
+        self.invalid_count = 0
+        self.invalid_examples: list[str] = []
+        self.notes: list[str] = []
+
+    def g(self, u: Array) -> Array:
+        """The system's limit state at each point, as one batch of model calls."""
+        return self.system.combine(self.modes(u).T)
+
+    def modes(self, u: Array) -> Array:
+        """Each mode's limit state, shaped (point, mode). `system.combine(values.T)` gives g."""
+        return self.modes_at(self.joint.to_physical(self.joint.correlate(u)))
+
+    def modes_at(self, x: Array) -> Array:
+        """The modes at physical values shaped (variable, point)."""
+        self.evaluations += x.shape[1]
+        found: Evaluation = self.problem.evaluate(x, self._engine.call)
+        self._count_invalid(found.invalid, found.examples)
+        return found.modes.T
+
+    def reduce(self, job: Job, start: int, stop: int) -> Tally:
+        tally = self._engine.reduce(job, start, stop)
+        self.evaluations += int(tally["evaluations"])
+        self._count_invalid(int(tally["invalid"]), tally.examples)
+        return tally
+
+    def _count_invalid(self, count: int, examples: list[str]) -> None:
+        self.invalid_count += count
+        self.invalid_examples += examples[: Tally.EXAMPLES - len(self.invalid_examples)]
+
+    def to_physical(self, u: Array) -> Array:
+        """The variables' own values, shaped (point, variable), constants included."""
+        return self.joint.to_physical(self.joint.correlate(u)).T
+
+    def scores(self, u: Array) -> Array:
+        """d ln f / dθ, shaped (point, θ), for θ each mean, then each std, then each listed correlation.
+
+        A column is NaN where the score gives no true derivative; the result's message then says why.
+        """
+        scores = self.joint.scores(self.joint.correlate(u))
+        for index in self.joint.moving_ends:
+            scores[[index, len(self.joint.names) + index]] = np.nan
+            self.note_moving_end(index)
+        return scores.T
+
+    def note_moving_end(self, index: int) -> None:
+        note = (
+            f"dpf_dmean and dpf_dstd of {self.joint.names[index]} are NaN: they move an end of its range, which "
+            "these samples cannot measure. form gives them, as does monte_carlo for an uncorrelated uniform "
+            "variable in a formula."
+        )
+        if note not in self.notes:
+            self.notes.append(note)
+
+    def sensitivities(self, estimate: Array, error: Array | None = None) -> dict[str, Any]:
+        """Names a vector ordered like `scores`, and its standard errors, as the store does."""
+        n = len(self.joint.names)
+        parts = {"dpf_dmean": slice(n), "dpf_dstd": slice(n, 2 * n)}
+        if self.joint.pairs:
+            parts["dpf_drho"] = slice(2 * n, None)
+        named = {name: estimate[part] for name, part in parts.items()}
+        if error is not None:
+            named |= {f"{name}_se": error[part] for name, part in parts.items()}
+        return named
+
+    def rng(self, purpose: int = 0) -> np.random.Generator:
+        """A generator that depends on the seed, the repeat and the purpose alone."""
+        return np.random.Generator(np.random.SFC64([self.seed, self.stream, purpose]))
+
+    def design(self, sampler: SamplerName, rows: int, purpose: int, columns: int | None = None) -> Design:
+        """A standard normal matrix, independent for each purpose in 1..65535. `normals(start, stop)` makes rows of it.
+
+        Row i of a "sobol" design is point i // groups of scramble i % groups.
+        """
+        return Design(sampler, columns or self.dimension, rows, self.seed, self.stream, purpose)
+
+
+Evaluate = Callable[[Array], Array]
