@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 import pydantic
 
 from relia_dask._schema import Count, Table
+from relia_dask.models.problem import Problem
 
 if TYPE_CHECKING:
     from relia_dask.methods.space import Space
@@ -26,6 +27,17 @@ class Options(Table):
     def extends(self, earlier: Mapping[str, Any]) -> set[str]:
         """The keys that may differ from those of an earlier run whose store this one carries on."""
         return set()
+
+    def check(self, problem: Problem) -> None:
+        """Raises StudyError if these options cannot work on the problem."""
+
+    def warnings(self) -> list[str]:
+        """What is allowed in these options, but unwise."""
+        return []
+
+    def labels(self, variables: Sequence[str]) -> dict[str, list[str]]:
+        """The coordinates of the method's own dimensions."""
+        return {}
 
 
 class SamplingOptions(Options):

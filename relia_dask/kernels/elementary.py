@@ -1,0 +1,111 @@
+"""Elementary functions as branch-free polynomials, because a call to libm stops a loop from vectorising."""
+
+import math
+
+import numpy as np
+
+from relia_dask.kernels.jit import fma, from_bits, inline, to_bits
+
+U = np.uint64
+_ONE = U(0x3FF0000000000000)
+_ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+
+_ATANH = tuple(2.0 / (2 * k + 1) for k in range(10))[::-1]
+_EXP = tuple(1.0 / math.factorial(k) for k in range(14))[::-1]
+_SIN = tuple((-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(8))[::-1]
+_COS = tuple((-1) ** k * (math.pi / 2) ** (2 * k) / math.factorial(2 * k) for k in range(9))[::-1]
+
+# Wichura (1988), Algorithm AS 241, PPND16; highest power first.
+# fmt: off
+_A = (2.5090809287301226727e3, 3.3430575583588128105e4, 6.7265770927008700853e4, 4.5921953931549871457e4,
+      1.3731693765509461125e4, 1.9715909503065514427e3, 1.3314166789178437745e2, 3.3871328727963666080)
+_B = (5.2264952788528545610e3, 2.8729085735721942674e4, 3.9307895800092710610e4, 2.1213794301586595867e4,
+      5.3941960214247511077e3, 6.8718700749205790830e2, 4.2313330701600911252e1, 1.0)
+_C = (7.74545014278341407640e-4, 2.27238449892691845833e-2, 2.41780725177450611770e-1, 1.27045825245236838258,
+      3.64784832476320460504, 5.76949722146069140550, 4.63033784615654529590, 1.42343711074968357734)
+_D = (1.05075007164441684324e-9, 5.47593808499534494600e-4, 1.51986665636164571966e-2, 1.48103976427480074590e-1,
+      6.89767334985100004550e-1, 1.67638483018380384940, 2.05319162663775882187, 1.0)
+_E = (2.01033439929228813265e-7, 2.71155556874348757815e-5, 1.24266094738807843860e-3, 2.65321895265761230930e-2,
+      2.96560571828504891230e-1, 1.78482653991729133580, 5.46378491116411436990, 6.65790464350110377720)
+_F = (2.04426310338993978564e-15, 1.42151175831644588870e-7, 1.84631831751005468180e-5, 7.86869131145613259100e-4,
+      1.48753612908506148525e-2, 1.36929880922735805310e-1, 5.99832206555887937690e-1, 1.0)
+# fmt: on
+FAR_TAIL = math.exp(-25.0)
+
+
+@inline
+def horner(x: float, coefficients: tuple[float, ...]) -> float:
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = fma(total, x, coefficient)
+    return total
+
+
+@inline
+def unit_interval(bits: np.uint64) -> float:
+    """The top 52 bits as the middle of one of 2^52 cells of (0, 1)."""
+    return from_bits((bits >> U(12)) | _ONE) - (1.0 - 2.0**-53)
+
+
+@inline
+def log_positive(x: float) -> float:
+    """ln x for a positive, normal, finite x: x = 2^e m with m in [√½, √2), and ln m = 2 atanh((m - 1)/(m + 1))."""
+    bits = to_bits(x)
+    biased = (bits + (_ONE - U(0x3FE6A09E667F3BCD))) >> U(52)
+    m = from_bits(bits - (biased << U(52)) + _ONE)
+    e = from_bits(biased | U(0x4330000000000000)) - (2.0**52 + 1023.0)
+    s = (m - 1.0) / (m + 1.0)
+    return fma(e, math.log(2.0), s * horner(s * s, _ATANH))
+
+
+@inline
+def log(x: float) -> float:
+    tiny = x < 1e-300
+    value = log_positive(x * 2.0**64 if tiny else x) - (64.0 * math.log(2.0) if tiny else 0.0)
+    value = value if x < math.inf else x
+    value = -math.inf if x == 0.0 else value
+    return math.nan if x < 0.0 else value
+
+
+@inline
+def _power_of_two(k: float) -> float:
+    return from_bits((to_bits(k + _ROUNDER) << U(52)) + _ONE)
+
+
+@inline
+def exp(x: float) -> float:
+    x = -746.0 if x < -746.0 else x
+    x = 710.0 if x > 710.0 else x
+    k = fma(x, 1.0 / math.log(2.0), _ROUNDER) - _ROUNDER
+    r = fma(k, -_LN2_LOW, fma(k, -_LN2_HIGH, x))
+    half = fma(k, 0.5, _ROUNDER) - _ROUNDER  # Two factors, so that neither overflows before the result does.
+    return horner(r, _EXP) * _power_of_two(half) * _power_of_two(k - half)
+
+
+@inline
+def cos_sin(bits: np.uint64) -> tuple[float, float]:
+    """A point uniform on the circle: the top bits give an angle within ±45°, the lowest two its quadrant."""
+    t = unit_interval(bits) - 0.5
+    cosine, sine = horner(t * t, _COS), t * horner(t * t, _SIN)
+    swap = (bits & U(2)) != U(0)
+    sign = bits << U(63)
+    return from_bits(to_bits(sine if swap else cosine) ^ sign), from_bits(to_bits(cosine if swap else sine) ^ sign)
+
+
+@inline
+def normal_quantile(p: float) -> float:
+    """Φ⁻¹(p) for p at least FAR_TAIL from 0 and 1."""
+    q = p - 0.5
+    central = fma(-q, q, 0.180625)
+    tail = math.sqrt(-log_positive(p if q < 0.0 else 1.0 - p)) - 1.6
+    inside = abs(q) <= 0.425
+    above, below = q * horner(central, _A), horner(central, _B)
+    far_above, far_below = math.copysign(horner(tail, _C), q), horner(tail, _D)
+    return (above if inside else far_above) / (below if inside else far_below)
+
+
+@inline
+def far_normal_quantile(p: float) -> float:
+    r = math.sqrt(-log_positive(max(min(p, 1.0 - p), 2.0**-54))) - 5.0
+    return math.copysign(horner(r, _E) / horner(r, _F), p - 0.5)

@@ -1,0 +1,68 @@
+"""The error of a subset simulation, from the families that descend from each point of its first level."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from relia_dask._types import Array
+from relia_dask.methods.chains import Level
+from relia_dask.methods.intervals import binomial_interval
+from relia_dask.methods.weighted import FailureSamples, group_sums, log_interval, named
+
+if TYPE_CHECKING:
+    from relia_dask.methods.space import Space
+
+# With fewer effective families than this the error is itself too uncertain to sign for.
+FEWEST_FAMILIES = 4
+
+
+@dataclass(frozen=True)
+class Families:
+    """Pf and its sensitivities, their variances, and the effective number of families behind them.
+
+    The estimate is a sum of terms T_a, one for each of the N first-level points, which are nearly independent. So its
+    variance is Σ T_a²/(1 - s_a) - (Σ T_a)²/N, with s_a the family's share of Pf, and that includes the dependence
+    between levels (Chan and Lai, 2013). The divisor makes up for the shares being forced to sum to one.
+    """
+
+    estimate: Array
+    variance: Array
+    count: float
+
+    @classmethod
+    def of(cls, space: "Space", level: Level) -> tuple["Families", FailureSamples]:
+        _, labels = np.unique(level.ancestors[level.inside], return_inverse=True)
+        weights = np.full(len(labels), level.probability / len(labels))
+        failures = FailureSamples(level.u[level.inside], weights, labels)
+        sums = group_sums(space, failures.u, weights, labels, int(labels.max()) + 1)
+        found = cls._from_sums(sums, len(level.g))
+        found.estimate[0] = level.probability
+        return found, failures
+
+    @classmethod
+    def _from_sums(cls, sums: Array, samples: int) -> "Families":
+        estimate = sums.sum(axis=0)
+        shares = sums[:, 0] / estimate[0]
+        variance = (1 / np.maximum(1 - shares, 0.5)) @ sums**2 - estimate**2 / samples
+        return cls(estimate, np.maximum(variance, 0), float(1 / (shares @ shares)))
+
+    def interval(self) -> tuple[float, float]:
+        return log_interval(float(self.estimate[0]), float(np.sqrt(self.variance[0])), self.count - 1)
+
+    def values(self, space: "Space") -> dict[str, Any]:
+        return named(space, self.estimate, np.sqrt(self.variance), self.interval())
+
+
+def upper_bound(level: Level) -> float:
+    """A 95% bound on Pf from a level that has not reached failure."""
+    sizes = np.bincount(level.ancestors[level.inside])
+    sizes = sizes[sizes > 0]
+    if len(sizes) == len(level.g):
+        return binomial_interval(0, len(sizes))[1]
+    families = Families._from_sums(level.probability * sizes[:, None] / sizes.sum(), len(level.g))
+    high = families.interval()[1]
+    if level.stalled:
+        # Every point was safe, but only those of different families are independent trials.
+        high *= binomial_interval(0, max(1, int(families.count)))[1]
+    return high

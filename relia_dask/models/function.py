@@ -1,0 +1,171 @@
+"""A Python function as a model."""
+
+import errno
+import inspect
+import pickle
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from relia_dask._types import Array
+from relia_dask.errors import RunError, StudyError, suggest
+from relia_dask.models import closures, isolation
+from relia_dask.models.base import Batch, Crash, Model, ModelError, Outputs, without_secrets
+from relia_dask.models.sources import Sources
+
+_unpack = lru_cache(maxsize=16)(pickle.loads)
+
+
+class FunctionModel(Model):
+    def __init__(
+        self,
+        name: str,
+        python: str | Callable[..., Any],
+        outputs: Sequence[str],
+        vectorized: bool,
+        folder: Path,
+        is_limit_state: bool = False,
+    ) -> None:
+        self.name, self.outputs, self.vectorized, self.is_limit_state = name, tuple(outputs), vectorized, is_limit_state
+        self._function: Callable[..., Any] | None = None
+        self._packed = b""
+        self._sources: Sources | None = None
+        if isinstance(python, str):
+            reference, _, self._attribute = python.strip().rpartition(":")
+            if not reference or not all(part.isidentifier() for part in self._attribute.split(".")):
+                raise StudyError(f'{python!r} is not of the form "file.py:function" or "package.module:function"')
+            self._sources = Sources.find(reference, folder)
+        else:
+            self._function = python
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._sources is None and not self._packed:
+            try:
+                self._packed = closures.pack(self._function)
+            except Exception as error:
+                raise RunError(
+                    f"the function of {self.name} cannot be sent to workers ({error}); put it in a file and give "
+                    'python = "file.py:function"'
+                ) from error
+        return {**vars(self), "_function": None}
+
+    def load(self) -> Callable[..., Any]:
+        """Runs the user's file, if that has not been done."""
+        if self._function is None:
+            try:
+                self._function = self._import(self._sources) if self._sources else _unpack(self._packed)
+            except StudyError:
+                raise
+            except (Exception, SystemExit) as error:
+                reason = without_secrets(f"{type(error).__name__}: {error}")
+                raise StudyError(f"loading the code of {self.name} raised {reason}") from error
+        return self._function
+
+    def _import(self, sources: Sources) -> Callable[..., Any]:
+        module = sources.load()
+        function: Any = reduce(lambda owner, name: getattr(owner, name, None), self._attribute.split("."), module)
+        if not callable(function):
+            known = (name for name, value in vars(module).items() if inspect.isfunction(value))
+            raise StudyError(f"{sources.module} has no function {self._attribute!r}. {suggest(self._attribute, known)}")
+        return function  # type: ignore[no-any-return]
+
+    def arguments(self, everything: tuple[str, ...]) -> dict[str, bool]:
+        if self._function is None and self._sources:
+            written = self._sources.declared_arguments(self._attribute)
+            if written is None:
+                return {}
+            required = len(written.args) - len(written.defaults)
+            found = {a.arg: index < required for index, a in enumerate(written.args)}
+            found |= {a.arg: d is None for a, d in zip(written.kwonlyargs, written.kw_defaults, strict=True)}
+            return (dict.fromkeys(everything, True) if written.kwarg else {}) | found
+        try:
+            parameters = inspect.signature(self.load()).parameters.values()
+        except (TypeError, ValueError):
+            raise StudyError("its arguments have no names; wrap it in a function whose arguments do") from None
+        found = {}
+        for p in parameters:
+            if p.kind == p.VAR_KEYWORD:
+                found = dict.fromkeys(everything, True) | found
+            elif p.kind == p.POSITIONAL_ONLY and p.default is p.empty:
+                raise StudyError(f"its argument {p.name!r} is positional only, but arguments are passed by name")
+            elif p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY):
+                found[p.name] = p.default is p.empty
+        return found
+
+    def fingerprint(self) -> dict[str, str]:
+        return self._sources.fingerprint() if self._sources else {"function": closures.fingerprint(self.load())}
+
+    def __call__(self, batch: Batch) -> Outputs:
+        if isolation.is_on():
+            return isolation.call(self, batch)
+        if not self.vectorized:
+            return super().__call__(batch)
+        # Each argument is a copy, since a function may well write to it.
+        arguments = {**batch.fixed, **{name: row.copy() for name, row in zip(batch.names, batch.values, strict=True)}}
+        try:
+            return Outputs(np.array(self._checked(self._run(arguments), (len(batch),)), float))
+        except Crash as crash:
+            if len(batch) == 1:
+                return Outputs(np.full((len(self.outputs), 1), np.nan), {0: without_secrets(str(crash))})
+        return isolation.in_halves(self, batch, self)
+
+    def at(self, point: Mapping[str, float]) -> list[float]:
+        returned = self._run(point)
+        if type(returned) is float and len(self.outputs) == 1:
+            return [returned]
+        return [float(value) for value in self._checked(returned, ())]
+
+    def _run(self, arguments: Mapping[str, Any]) -> Any:
+        try:
+            function = self.load()
+        except StudyError as error:
+            raise RunError(f"on a worker, {error}. Install there what it needs") from error
+        try:
+            with np.errstate(all="ignore"):
+                return function(**arguments)
+        except (Exception, SystemExit) as error:
+            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            cause = f"{self.name} raised {type(error).__name__}: {' '.join(str(error).split())[:300]}"
+            if self.vectorized and isinstance(error, TypeError):
+                cause += " (it is given arrays; if it takes one point at a time, set vectorized = false)"
+            log = "".join(traceback.format_tb(error.__traceback__)[1:])
+            raise Crash(f"{cause}\n{log[-4000:]}") from None
+
+    def _checked(self, returned: Any, shape: tuple[int, ...]) -> list[Array]:
+        wanted = f"outputs = {list(self.outputs)}"
+        if isinstance(returned, Mapping):
+            if missing := [name for name in self.outputs if name not in returned]:
+                raise ModelError(f"{self.name} returned a mapping without {missing}; it has {list(returned)}.")
+            values = [returned[name] for name in self.outputs]
+        elif isinstance(returned, tuple) or (len(self.outputs) > 1 and isinstance(returned, list)):
+            values = list(returned)
+        elif len(self.outputs) > 1 and not shape and np.ndim(returned) == 1:
+            values = list(returned)
+        else:
+            values = [returned]
+        if len(values) != len(self.outputs):
+            raise ModelError(f"{self.name} returned {len(values)} value(s), but a tuple or mapping of {wanted} was expected.")
+        return [self._output(name, value, shape) for name, value in zip(self.outputs, values, strict=True)]
+
+    def _output(self, name: str, value: Any, shape: tuple[int, ...]) -> Array:
+        subject = self.name if self.is_limit_state else f"{self.name}'s output {name}"
+        try:
+            array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+        except ValueError:
+            array = np.asarray(None)
+        if array.dtype.kind == "c":
+            array = np.where(array.imag == 0, array.real, np.nan)
+        if array.dtype.kind == "b" and self.is_limit_state:
+            raise ModelError(f"{subject} is true or false, and true would read as safe. Return a margin, <= 0 on failure.")
+        if array.dtype.kind not in "fiub":
+            raise ModelError(f"{subject} is {type(value).__name__}, but numbers were expected.")
+        if array.shape != shape:
+            expected = f"{shape}, one value for each point" if shape else "(), a single number"
+            remedy = " If it takes one point at a time, set vectorized = false." if shape else ""
+            raise ModelError(f"{subject} has the shape {array.shape}; expected {expected}.{remedy}")
+        return array

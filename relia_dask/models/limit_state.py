@@ -1,0 +1,101 @@
+"""The modes as a function of the variables and parameters, through any models that they need."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from relia_dask._types import Array
+from relia_dask.kernels.graph import Graph
+from relia_dask.kernels.program import Program
+from relia_dask.models.base import Batch, Caller, Model, Outputs
+from relia_dask.models.system import System
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The modes, shaped (mode, point), after the policy for invalid points, and a description of the first few."""
+
+    modes: Array
+    invalid: int
+    examples: list[str]
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """A model with the nodes of its arguments and of its outputs."""
+
+    model: Model
+    arguments: Mapping[str, int]
+    outputs: Sequence[int]
+
+
+class _Stage:
+    """One model's arguments, from the variables and the outputs of the models before it."""
+
+    def __init__(self, graph: Graph, wiring: Wiring, known: Sequence[int]) -> None:
+        varying = graph.dependents(wiring.arguments.values(), known)
+        self.model = wiring.model
+        self.names = tuple(name for name, node in wiring.arguments.items() if node in varying)
+        self.fixed = tuple(name for name in wiring.arguments if name not in self.names)
+        nodes = [wiring.arguments[name] for name in self.names]
+        self._varying = Program(graph, nodes, known)
+        self._fixed = Program(graph, [wiring.arguments[name] for name in self.fixed], [])
+        # Where the arguments are the known rows themselves, in order, no copy is needed.
+        self._as_known = nodes == list(known)
+
+    def batch(self, known: Array, parameters: Mapping[str, float], stop: bool) -> Batch:
+        computed = self._fixed(np.empty((0, 1)), parameters)[:, 0].tolist() if self.fixed else []
+        fixed = {name: parameters.get(name, value) for name, value in zip(self.fixed, computed, strict=True)}
+        return Batch(self.names, known if self._as_known else self._varying(known, parameters), fixed, stop)
+
+
+class LimitState:
+    def __init__(
+        self, graph: Graph, variables: Sequence[int], wirings: Sequence[Wiring], modes: Sequence[int], system: System
+    ) -> None:
+        self.graph, self.variables, self.modes, self.system = graph, list(variables), list(modes), system
+        self._stages, known = [], list(variables)
+        for wiring in wirings:
+            self._stages.append(_Stage(graph, wiring, known))
+            known = [*known, *wiring.outputs]
+        self.models = [stage.model for stage in self._stages]
+        self.program = Program(graph, modes, known)
+        self._derived: dict[Hashable, Any] = {}
+
+    def derived(self, key: Hashable, build: Callable[[Graph, int], T]) -> T:
+        """Something made once from a copy of the graph and its node for g, and shared by all points of a sweep."""
+        if key not in self._derived:
+            graph = self.graph.copy()
+            self._derived[key] = build(graph, self.system.node(graph, self.modes))
+        return self._derived[key]  # type: ignore[no-any-return]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_derived": {}}
+
+    def through_models(
+        self, x: Array, parameters: Mapping[str, float], call: Caller, stop: bool
+    ) -> tuple[Array, dict[int, str]]:
+        """The variables with every model's outputs below them, and the crashes by point."""
+        crashes: dict[int, str] = {}
+        for index, stage in enumerate(self._stages):
+            batch = stage.batch(x, parameters, stop)
+            # A solver is not asked to run on a NaN, as from a model before it.
+            broken = np.isnan(batch.values).any(axis=0) if index or batch.values is not x else None
+            if broken is not None and broken.any():
+                points = np.flatnonzero(~broken)
+                found = Outputs.blank(len(stage.model.outputs), len(batch))
+                if len(points):
+                    part = call(stage.model, batch.take(points))
+                    found.values[:, points] = part.values
+                    found.crashes = {int(points[i]): text for i, text in part.crashes.items()}
+            else:
+                found = call(stage.model, batch)
+            crashes = found.crashes | crashes
+            x = np.concatenate([x, found.values])
+            if crashes and stop:
+                break
+        return x, crashes

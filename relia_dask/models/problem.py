@@ -1,0 +1,63 @@
+"""One point of a study: the joint distribution, the limit state, and what to do about invalid evaluations."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from relia_dask._types import Array
+from relia_dask.errors import listing
+from relia_dask.inputs.joint import Joint
+from relia_dask.models.base import Caller, InvalidError
+from relia_dask.models.limit_state import Evaluation, LimitState
+
+Policy = Literal["stop", "failure", "safe"]
+EXAMPLES = 5
+
+
+@dataclass(frozen=True)
+class Problem:
+    joint: Joint
+    limit_state: LimitState
+    parameters: Mapping[str, float]
+    invalid: Policy = "stop"
+
+    @cached_property
+    def _scalars(self) -> Array:
+        return self.limit_state.program.scalars(self.parameters)
+
+    def evaluate(self, x: Array, call: Caller) -> Evaluation:
+        """The modes at x, shaped (variable, point)."""
+        stop = self.invalid == "stop"
+        known, crashes = self.limit_state.through_models(x, self.parameters, call, stop)
+        if crashes and stop:
+            raise self._stopped(x[:, min(crashes)], crashes[min(crashes)])
+        return self.settle(self.limit_state.program.instructions.run(known, self._scalars), x, crashes)
+
+    def settle(self, modes: Array, x: Array, crashes: Mapping[int, str]) -> Evaluation:
+        """Applies the policy to each mode that is NaN."""
+        nan = np.isnan(modes)
+        if not crashes and not nan.any():
+            return Evaluation(modes, 0, [])
+        points = np.union1d(np.flatnonzero(nan.any(axis=0)), list(crashes)).astype(int)
+        names = self.limit_state.system.modes
+        causes = [crashes.get(p) or f"the limit state {names[nan[:, p].argmax()]} is NaN" for p in points[:EXAMPLES]]
+        if self.invalid == "stop":
+            raise self._stopped(x[:, points[0]], causes[0])
+        examples = [self._example(x[:, p], cause) for p, cause in zip(points, causes, strict=False)]
+        return Evaluation(np.where(nan, -np.inf if self.invalid == "failure" else np.inf, modes), len(points), examples)
+
+    def _values(self, x: Array) -> list[str]:
+        return [f"{name} = {value!r}" for name, value in zip(self.joint.names, x.tolist(), strict=True)]
+
+    def _example(self, x: Array, cause: str) -> str:
+        return f"At {', '.join(self._values(x))}:\n{cause}"
+
+    def _stopped(self, x: Array, cause: str) -> InvalidError:
+        return InvalidError(
+            f"At {listing(self._values(x), 30)}, {cause.splitlines()[0]}. Mend the model or truncate the variables; "
+            'or set invalid = "failure" or "safe" to count points with a NaN or a crash as that.',
+            self._example(x, cause),
+        )

@@ -1,0 +1,1 @@
+"""The study: its schema, reading its files, and expanding its sweeps."""

@@ -1,0 +1,119 @@
+"""`Study` and `load`."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from relia_dask import _toml
+from relia_dask._validation import validate
+from relia_dask.errors import StudyError, suggest
+from relia_dask.inputs.families import shape_names
+from relia_dask.study.plan import Plan
+from relia_dask.study.schema import Spec
+
+
+def _from_scipy(frozen: Any) -> dict[str, Any]:
+    from scipy import stats
+
+    family = getattr(frozen, "dist", frozen)
+    if type(getattr(stats, str(getattr(family, "name", "")), None)) is not type(family):
+        raise StudyError("is not one of scipy.stats' own continuous distributions, frozen as in norm(200, 30)")
+    given = dict(zip((*shape_names(family), "loc", "scale"), getattr(frozen, "args", ()), strict=False))
+    return {"dist": f"scipy.{family.name}", **_plain(given | getattr(frozen, "kwds", {}))}
+
+
+def _plain(value: Any) -> Any:
+    """A copy in the types that a TOML file gives."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic) or (hasattr(value, "__array__") and not callable(value)):
+        return np.asarray(value).tolist()
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _tables(given: Mapping[str, Any]) -> dict[str, Any]:
+    tables = {key: _plain(value) for key, value in given.items() if value is not None}
+    for name, variable in tables["variables"].items() if isinstance(tables.get("variables"), dict) else ():
+        if hasattr(variable, "cdf"):
+            try:
+                tables["variables"][name] = _from_scipy(variable)
+            except StudyError as error:
+                raise StudyError(error.reason, ("variables", name)) from None
+    return tables
+
+
+class Study:
+    """A validated study. Its keywords are the tables and keys of a study file.
+
+    A variable may also be a frozen SciPy distribution, and a limit state or a model's `python` may be a function.
+    Paths are relative to the working directory. Bad input raises StudyError, and no model's code is run.
+    """
+
+    def __init__(self, /, **tables: Any) -> None:
+        self._build(tables, None, "")
+
+    def _build(self, tables: Mapping[str, Any], path: Path | None, text: str) -> None:
+        self._path, self._text = path, text
+        self._folder = path.absolute().parent if path else Path.cwd()
+        with self._located():
+            self._spec = validate(Spec, _tables(tables))
+            self._checked = Plan(self._spec, self._folder)
+            self._checked.check_points()
+
+    @contextmanager
+    def _located(self) -> Iterator[None]:
+        try:
+            yield
+        except StudyError as error:
+            if self._path and not error.file:
+                error.file, error.line = str(self._path), _toml.line_of(self._text, error.key)
+            raise
+
+    def _plan(self) -> Plan:
+        """The study with its models loaded from their files as they are now."""
+        if not self._checked.models:
+            return self._checked
+        with self._located():
+            plan = Plan(self._spec, self._folder, load=True)
+            if plan.sweep != self._checked.sweep:
+                plan.check_points()
+        return plan
+
+    def __repr__(self) -> str:
+        plan, spec = self._checked, self._spec
+        analyses = ", ".join(analysis.name for analysis in plan.analyses)
+        return f"<Study {spec.title!r}: {len(spec.variables)} variable(s), {len(plan.sweep)} point(s); {analyses}>"
+
+
+def _override(tables: dict[str, Any], dotted: str, value: Any) -> None:
+    *path, last = dotted.split(".")
+    if path == ["parameters"] and last in tables.get("sweep", ()):
+        raise StudyError(f"is swept, so this would have no effect; set sweep.{last}=[{value}] instead", (*path, last))
+    table = tables
+    for depth, part in enumerate(path):
+        table = table.setdefault(part, {})
+        if not isinstance(table, dict):
+            raise StudyError(f"is not a table, so {dotted} cannot be set", tuple(path[: depth + 1]))
+    table[last] = value
+
+
+def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
+    """Reads and validates a study file. `overrides` replace its values, as in {"analyses.mc.samples": 1e8}."""
+    tables, text = _toml.read(Path(path))
+    study = Study.__new__(Study)
+    study._path, study._text = Path(path), text
+    with study._located():
+        written = list(tables.get("parameters", ())) if isinstance(tables.get("parameters"), dict) else []
+        for dotted, value in (overrides or {}).items():
+            _override(tables, dotted, value)
+        study._build(tables, Path(path), text)
+        for name in study._spec.parameters:
+            if name not in written and name not in study._checked.used:
+                raise StudyError(f"the study has no such parameter. {suggest(name, written)}", ("parameters", name))
+    return study
