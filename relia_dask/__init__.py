@@ -1,0 +1,37 @@
+"""Structural reliability on Dask: the probability that g <= 0, a true error bar, and the inputs that drive it."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from relia_dask._version import __version__
+from relia_dask.errors import RunError, StudyError
+
+if TYPE_CHECKING:
+    from relia_dask import plot
+    from relia_dask.results.store import open_store
+    from relia_dask.runtime.running import run
+    from relia_dask.runtime.sampling import sample
+    from relia_dask.study.study import Study, load
+
+__all__ = ["RunError", "Study", "StudyError", "__version__", "load", "open_store", "plot", "run", "sample"]
+
+# Imported on first use, so that `relia --help` and a model's own process start at once.
+_HOMES = {
+    "Study": "study.study",
+    "load": "study.study",
+    "open_store": "results.store",
+    "run": "runtime.running",
+    "sample": "runtime.sampling",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module(f"{__name__}.plot")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

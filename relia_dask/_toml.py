@@ -11,7 +11,9 @@ from relia_dask.errors import StudyError
 MAX_BYTES = 32 * 2**20
 _KEY = r"""(?:"[^"\n]*"|'[^'\n]*'|[^\s.=\[\]{},"'#]+)"""
 _PATH = rf"{_KEY}(?:[ \t]*\.[ \t]*{_KEY})*"
-_STRING_OR_COMMENT = re.compile(r'"""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*', re.DOTALL)
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*', re.DOTALL
+)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -111,7 +113,7 @@ def read(path: Path) -> tuple[dict[str, Any], str]:
         tables = parse(text)
         if line := decimal_comma_in_list(text):
             raise StudyError(
-                "this list seems to have a decimal comma; write decimals with a point, or put a space after every comma",
+                "this list seems to have a decimal comma; use a point, or put a space after every comma",
                 line=line,
             )
     except StudyError as error:
@@ -122,7 +124,7 @@ def read(path: Path) -> tuple[dict[str, Any], str]:
 
 def line_of(text: str, key: tuple[str | int, ...]) -> int:
     """The line on which a key, or as much of it as the file has, is written; 0 if none of it is."""
-    wanted, table, best, depth = [part for part in key if isinstance(part, str)], [], 0, 0
+    wanted, table, best, depth = [part for part in key if isinstance(part, str)], list[str](), 0, 0
     for number, line in enumerate(text.split("\n"), 1):
         header = re.match(rf"\s*\[\s*({_PATH})\s*\]\s*(#.*)?$", line)
         match = header or re.match(rf"\s*({_PATH})\s*=", line)

@@ -42,6 +42,6 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"Choose from {listing(names, 16)}." if names else "There is none to choose from."
 
 
-def listing(items: Iterable[str], most: int = 8) -> str:
+def listing(items: Iterable[str], most: int = 8, between: str = ", ") -> str:
     names = list(items)
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    return between.join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -47,7 +47,9 @@ def lognormal_by_moments(mean: float, std: float, loc: float = 0.0) -> Marginal:
 
 
 def gumbel(sign: float, loc: float, scale: float) -> Marginal:
-    return Marginal("gumbel" if sign < 0 else "gumbel_min", shapes.Gumbel(sign), loc, scale, {"loc": loc, "scale": scale})
+    return Marginal(
+        "gumbel" if sign < 0 else "gumbel_min", shapes.Gumbel(sign), loc, scale, {"loc": loc, "scale": scale}
+    )
 
 
 def gumbel_by_moments(sign: float, mean: float, std: float) -> Marginal:

@@ -35,7 +35,9 @@ class Joint:
                 raise self._pair_error(i, j, f"must lie strictly between -1 and 1, not {rho:g}{remedy}")
         if self.correlated:
             self._factorise(self.stated, "the matrix is")
-            self.factor = self._factorise(self.copula, "converted to the copula's own for these marginals, the matrix is")
+            self.factor = self._factorise(
+                self.copula, "converted to the copula's own for these marginals, the matrix is"
+            )
 
     def _both_random(self, i: int, j: int) -> bool:
         return not (self.marginals[i].constant or self.marginals[j].constant)
@@ -86,6 +88,11 @@ class Joint:
             f"has it. The correlations among {culprits} contradict each other; a pair that is not listed counts as 0",
             ("correlation",),
         )
+
+    @cached_property
+    def moments(self) -> Array:
+        """The means, and below them the standard deviations."""
+        return np.array([marginal.moments for marginal in self.marginals]).T
 
     @cached_property
     def precision(self) -> Array:

@@ -110,7 +110,7 @@ class Marginal:
         with np.errstate(all="ignore"):
             low, high = self.shape.support
             t = np.clip(self.shape.from_normal(z), np.nextafter(low, high), np.nextafter(high, low))
-            for which in np.flatnonzero(self.differentiable):
+            for which in np.flatnonzero(self.differentiable).tolist():
                 todo = np.arange(len(z))
                 for shorter in (0, 3, 6):
                     pair = self.neighbours(which, _STEP / 10**shorter) if shorter else self._neighbours[which]
@@ -136,7 +136,7 @@ class Marginal:
     def scores(self, z: Array) -> Array:
         """d ln f / d(mean, std), shaped (2, point); NaN for a parameter that it does not have."""
         if self.normal:
-            return np.array([z, z * z - 1]) / self.scale
+            return np.asarray(np.array([z, z * z - 1]) / self.scale)
         if isinstance(self.shape, Lognormal):
             return np.asarray(self._log_slopes[0] * z + self._log_slopes[1] * (z * z - 1))
         return self._derivatives(lambda m, t: m.shape.logpdf(t) - math.log(m.scale), z)
@@ -144,7 +144,7 @@ class Marginal:
     def z_slopes(self, z: Array) -> Array:
         """dz / d(mean, std) at fixed x, shaped (2, point)."""
         if self.normal:
-            return np.array([np.ones_like(z), z]) / -self.scale
+            return np.asarray(np.array([np.ones_like(z), z]) / -self.scale)
         if isinstance(self.shape, Lognormal):
             return np.asarray(-self._log_slopes[0] - self._log_slopes[1] * z)
         if isinstance(self.shape, Uniform):

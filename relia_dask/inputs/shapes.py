@@ -182,7 +182,9 @@ class Beta(Shape):
         return self.a / total, math.sqrt(self.a * self.b / (total + 1)) / total
 
     def from_normal(self, z: Array) -> Array:
-        t = by_tail(z, lambda p: special.betaincinv(self.a, self.b, p), lambda q: special.betainccinv(self.a, self.b, q))
+        t = by_tail(
+            z, lambda p: special.betaincinv(self.a, self.b, p), lambda q: special.betainccinv(self.a, self.b, q)
+        )
         return np.where(np.isnan(t) & (np.abs(z) > 8), z > 0, t)  # The inverse gives up in the far tails.
 
     def to_normal(self, t: Array) -> Array:

@@ -73,9 +73,9 @@ class Graph:
                 found.add(node)
         return found
 
-    def frontier(self, outputs: Sequence[int], inside: set[int]) -> list[int]:
-        """The nodes outside a set from which the outputs can be had by operations inside it."""
-        needed = self.reach(outputs, (node for node in self.reach(outputs) if node not in inside))
+    def frontier(self, outputs: Sequence[int], inside: set[int], given: Iterable[int] = ()) -> list[int]:
+        """The nodes outside a set from which, with those `given`, the outputs can be had by operations inside it."""
+        needed = self.reach(outputs, [*given, *(node for node in self.reach(outputs) if node not in inside)])
         return [node for node in needed if node not in inside]
 
     def substitute(self, output: int, replacements: Mapping[int, int]) -> int:

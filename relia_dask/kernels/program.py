@@ -31,7 +31,7 @@ class Instructions:
         varying = graph.dependents(outputs, inputs)
         if everything:
             varying |= {node for node in graph.reach(outputs, inputs) if graph.nodes[node][1]}
-        self.scalar_nodes = graph.frontier(outputs, varying)
+        self.scalar_nodes = graph.frontier(outputs, varying, inputs)
         self._scalar = {node: index for index, node in enumerate(self.scalar_nodes)}
         self._register = {node: index for index, node in enumerate(inputs)}
         self.registers = max(len(inputs), 1)
@@ -74,7 +74,7 @@ class Instructions:
         """The outputs, shaped (output, point), at inputs shaped (input, point)."""
         out = np.empty((len(self.results), inputs.shape[1]))
         registers = aligned(self.registers) if inputs.shape[1] >= TILE else np.zeros((self.registers, inputs.shape[1]))
-        machine.evaluate(self.code, scalars, self.results, np.require(inputs, float, "CW"), out, registers)
+        machine.evaluate(self.code, scalars, self.results, np.require(inputs, float, ["C", "W"]), out, registers)
         return out
 
 

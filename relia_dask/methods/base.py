@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
 
 import pydantic
 
@@ -17,6 +17,9 @@ Status = Literal["ok", "no_failures", "not_converged", "failed", "pending"]
 
 class Options(Table):
     """An `[analyses.NAME]` table. A method subclasses it, giving each key a default and a description."""
+
+    # What the store holds besides Pf even where no run could give it, so that a script finds NaN and not a KeyError.
+    promised: ClassVar[tuple[str, ...]] = ("dpf_dmean", "dpf_dstd", "dpf_drho")
 
     method: str
 

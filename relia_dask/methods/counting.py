@@ -134,7 +134,9 @@ class Counting:
         groups = self.design.groups
         if groups == 1:
             squares = np.einsum("ij,ij->i", terms, terms)
-            return Tally({"failures": failed.sum(keepdims=True), "sums": terms.sum(axis=1)[:, None], "squares": squares})
+            return Tally(
+                {"failures": failed.sum(keepdims=True), "sums": terms.sum(axis=1)[:, None], "squares": squares}
+            )
         group = self.design.group_of(rows)
         sums = np.array([np.bincount(group, term, groups) for term in terms])
         squares = np.einsum("ij,ij->i", terms, terms)

@@ -44,7 +44,10 @@ def _delta(joint: Array, prior: Array) -> tuple[float, float]:
     excess = joint - joint.sum(axis=axes, keepdims=True) * prior
     others = excess.sum(axis=0) - excess
     tried = np.array(
-        [(excess * (gaussian_filter(others, width, axes=axes, mode="constant") > 0)).sum(axis=axes) for width in _SMOOTHING]
+        [
+            (excess * (gaussian_filter(others, width, axes=axes, mode="constant") > 0)).sum(axis=axes)
+            for width in _SMOOTHING
+        ]
     )
     found = tried[tried.mean(axis=1).argmax()]
     # The set measured on its own samples gives too much, and across folds too little: the gap bounds the bias.
@@ -64,9 +67,7 @@ def _first_order(joint: Array, prior: Array) -> tuple[float, float]:
     return float(products.sum() / (k * (k - 1)) / (mean * (1 - mean))), float((k - 1) * without.var())
 
 
-def indices(
-    joint: Joint, factors: list[tuple[int, ...]], u: Array, weights: Array, groups: Array
-) -> dict[str, Any]:
+def indices(joint: Joint, factors: list[tuple[int, ...]], u: Array, weights: Array, groups: Array) -> dict[str, Any]:
     """`weights` add up to Pf, and samples of different `groups` are independent."""
     z, pf = joint.correlate(u), weights.sum()
     labels = np.unique(groups, return_inverse=True)[1]
@@ -87,5 +88,13 @@ def indices(
         for column, estimate in enumerate((_delta, _first_order)):
             (value, variance), (rough, _) = estimate(*fine), estimate(*coarse)
             # Cells can only lose detail. What halving their number loses stands for what is still lost.
-            found[row, column] = np.clip(value, 0, (pf * (1 - pf), 1)[column]), np.sqrt(variance + max(value - rough, 0) ** 2 / 2)
-    return {"delta": found[:, 0, 0], "delta_se": found[:, 0, 1], "first_order": found[:, 1, 0], "first_order_se": found[:, 1, 1]}
+            found[row, column] = (
+                np.clip(value, 0, (pf * (1 - pf), 1)[column]),
+                np.sqrt(variance + max(value - rough, 0) ** 2 / 2),
+            )
+    return {
+        "delta": found[:, 0, 0],
+        "delta_se": found[:, 0, 1],
+        "first_order": found[:, 1, 0],
+        "first_order_se": found[:, 1, 1],
+    }

@@ -113,7 +113,9 @@ class Search:
             new = u + share * direction
             found = float(self._trial(new[None])[0])
             # Near the end, the error of the gradient outweighs any fall of the merit.
-            if 0.5 * new @ new + weight * abs(found) < merit or (np.isfinite(found) and length < 30 * self.settings.step):
+            if 0.5 * new @ new + weight * abs(found) < merit or (
+                np.isfinite(found) and length < 30 * self.settings.step
+            ):
                 return new, found
             share /= 2
         raise NoDesignPoint("no step brings g nearer to 0")

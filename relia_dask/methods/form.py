@@ -1,7 +1,6 @@
 """The first-order reliability method: Pf = Φ(-β), with β the signed distance to the design point (Hasofer and Lind,
 1974). A system's modes are each linearised at their own design point (Hohenbichler and Rackwitz, 1983)."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +20,8 @@ from relia_dask.models.system import System
 
 
 class MomentOptions(Options):
+    promised = (*Options.promised, "design_point", "alpha", "importance")
+
     max_iterations: Count = pydantic.Field(100, ge=1, le=10**5, description="Iterations of one design-point search")
     tolerance: Real | None = pydantic.Field(None, gt=0, le=1, description="Of the design point, in standard deviations")
     step: Real | None = pydantic.Field(None, gt=0, le=1, description="The difference step, in standard deviations")
@@ -75,7 +76,9 @@ def _alpha_slopes(joint: Joint, point: DesignPoint) -> Array:
     return np.asarray(-_normal_in_z(joint, point.alpha) * (joint.z_slopes(z + 0.01) - joint.z_slopes(z - 0.01)) / 0.02)
 
 
-def system_slopes(joint: Joint, system: System, betas: Array, beta_slopes: Array, v: Array, turns: Array) -> tuple[float, Array]:
+def system_slopes(
+    joint: Joint, system: System, betas: Array, beta_slopes: Array, v: Array, turns: Array
+) -> tuple[float, Array]:
     """Pf of the half-spaces v·z >= β, and its derivatives by central differences of the integral alone.
 
     `beta_slopes` is shaped (mode, θ), and `turns`, which is dv_i/d(mean_i, std_i), (mode, 2, variable).
@@ -134,14 +137,8 @@ def run(space: Space, options: MomentOptions) -> Result:
     try:
         points = search_modes(space, options.settings(space))
     except NoDesignPoint as ending:
-        return Result(unknown(space), "not_converged", str(ending))
+        return Result({}, "not_converged", str(ending))
     return Result(summarise(space, points, np.array([point.beta for point in points])))
-
-
-def unknown(space: Space) -> dict[str, Any]:
-    blank = np.full(len(space.joint.names), math.nan)
-    values = {"pf": math.nan, "design_point": blank, "alpha": blank, "importance": blank}
-    return values | space.sensitivities(np.full(space.joint.size, math.nan))
 
 
 QUANTITIES = {

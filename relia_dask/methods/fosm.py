@@ -1,6 +1,6 @@
 """The first-order second-moment method (Cornell, 1969): with a the gradient at the mean, β = g(μ)/σ_g and σ_g² = aᵀCa.
 
-    dβ/dμ_i = a_i/σ_g,    dβ/dσ_i = -β a_i Σ_j a_j ρ_ij σ_j / σ_g²,    dβ/dρ_ij = -β a_i a_j σ_i σ_j / σ_g²
+dβ/dμ_i = a_i/σ_g,    dβ/dσ_i = -β a_i Σ_j a_j ρ_ij σ_j / σ_g²,    dβ/dρ_ij = -β a_i a_j σ_i σ_j / σ_g²
 """
 
 import math
@@ -15,20 +15,22 @@ from relia_dask.inputs.joint import Joint
 from relia_dask.inputs.marginal import Marginal
 from relia_dask.inputs.shapes import Normal, normal_pdf
 from relia_dask.methods import form
-from relia_dask.methods.base import Method, Result
+from relia_dask.methods.base import Method, Options, Result
 from relia_dask.methods.space import Space
 
 
 class FosmOptions(form.MomentOptions):
+    promised = Options.promised
+
     def planned_evaluations(self, dimension: int) -> int:
         return 2 * dimension + 1
 
 
 def _moment_chain(marginal: Marginal) -> Array:
-    """d(mean, std) / d(stated mean, stated std), by rows of the latter. Truncation and one-parameter families mix them."""
+    """d(mean, std) / d(stated mean, stated std), by rows of the latter. Truncation mixes them."""
     chain = np.where(np.array(marginal.differentiable)[:, None], np.eye(2), np.nan)
     if marginal.truncate or not marginal.has_std:
-        for which in np.flatnonzero(marginal.differentiable):
+        for which in np.flatnonzero(marginal.differentiable).tolist():
             if pair := marginal.neighbours(which):
                 chain[which] = np.subtract(pair[1].moments, pair[0].moments) / pair[2]
     return chain
@@ -36,10 +38,9 @@ def _moment_chain(marginal: Marginal) -> Array:
 
 def run(space: Space, options: FosmOptions) -> Result:
     joint, n = space.joint, len(space.joint.names)
-    unknown = {"pf": math.nan} | space.sensitivities(np.full(joint.size, math.nan))
-    mean, std = np.array([marginal.moments for marginal in joint.marginals]).T
+    mean, std = joint.moments
     if lacking := [name for name, value in zip(joint.names, mean + std, strict=True) if not math.isfinite(value)]:
-        return Result(unknown, "failed", f"FOSM needs a finite mean and std, unlike {listing(lacking)}; use form.")
+        return Result({}, "failed", f"FOSM needs a finite mean and std, unlike {listing(lacking)}; use form.")
 
     step = options.settings(space).step
     offsets = np.diag(step * std)[:, joint.random]
@@ -51,15 +52,19 @@ def run(space: Space, options: FosmOptions) -> Result:
         usable = np.isfinite(spread + g[:, -1]) & (spread * step > 100 * np.finfo(float).eps * np.abs(g[:, -1]))
     if not usable.all():
         name = space.system.modes[int(usable.argmin())]
-        message = f"The gradient of {name} at the mean is zero or not finite, so it cannot be linearised; use form or auto."
-        return Result(unknown, "failed", message)
+        message = (
+            f"The gradient of {name} at the mean is zero or not finite, so it cannot be linearised; use form or auto."
+        )
+        return Result({}, "failed", message)
 
     # The linearised problem is one of normal variables with the same two moments.
     normals = {name: Marginal("normal", Normal(), m, s) for name, m, s in zip(joint.names, mean, std, strict=True)}
     moments = Joint(normals, [(i, j, float(joint.pearson[i, j])) for i, j, _ in joint.pairs])
     betas, v = g[:, -1] / spread, -gradient / spread[:, None]
     with np.errstate(divide="ignore", invalid="ignore"):
-        beta_slopes = np.array([-0.5 * beta * moments.covariance_slopes(row, row) for beta, row in zip(betas, v, strict=True)])
+        beta_slopes = np.array(
+            [-0.5 * beta * moments.covariance_slopes(row, row) for beta, row in zip(betas, v, strict=True)]
+        )
         beta_slopes[:, : 2 * n] = np.hstack([-v / std, -betas[:, None] * v * (v @ joint.pearson) / std])
         turns = np.stack([np.zeros_like(v), v / std], axis=1)
     if len(betas) == 1:

@@ -20,6 +20,8 @@ _MOST_ROWS = 10**8
 
 
 class GlobalOptions(SamplingOptions):
+    promised = ("delta", "first_order")
+
     estimator: Literal["grid", "failure_samples"] = pydantic.Field("grid", description="How the indices are found")
     outer: Count = pydantic.Field(2048, ge=16, le=10**7, description="Grid: values of each factor")
     inner: Count = pydantic.Field(100_000, ge=32, le=10**10, description="Grid: samples of the other variables")
@@ -78,10 +80,11 @@ def run(space: Space, options: GlobalOptions) -> Result:
     if effective >= 100 and len(np.unique(samples.groups)) >= 4 and values["pf"] < 1:
         found = density_indices.indices(space.joint, list(factors.values()), samples.u, samples.weights, samples.groups)
         return replace(result, values=values | found)
-    values |= dict.fromkeys(("delta", "delta_se", "first_order", "first_order_se"), np.full(len(factors), np.nan))
     if result.status != "ok":
         return replace(result, values=values)
-    return Result(values, "not_converged", "Too few samples fail, or too few do not, for indices. Raise max_evaluations.")
+    return Result(
+        values, "not_converged", "Too few samples fail, or too few do not, for indices. Raise max_evaluations."
+    )
 
 
 METHOD = Method(

@@ -115,7 +115,9 @@ class Grid:
         for strip in range(start // across, -(-stop // across)):
             factor, block = divmod(strip, self._shape[1])
             given = Conditioning.of(self.problem, self.factors[factor])
-            outer = given.outer_z(self.outer_design(factor).normals(block * height, min((block + 1) * height, self.outer)))
+            outer = given.outer_z(
+                self.outer_design(factor).normals(block * height, min((block + 1) * height, self.outer))
+            )
             for column in range(max(start - strip * across, 0), min(stop - strip * across, across)):
                 inner = given.inner_z(self.inner.normals(column * width, min((column + 1) * width, self.inner.rows)))
                 counts = np.zeros((SCRAMBLES, outer.shape[1]), np.int32)

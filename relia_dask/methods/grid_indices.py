@@ -59,7 +59,6 @@ def run(space: Space, factors: dict[str, tuple[int, ...]], outer: int, inner: in
     space.notes.clear()  # They are about local sensitivities, which are not kept.
     failures = min(base.values["failures"], inner - base.values["failures"])
     if failures < _FEWEST_FAILURES:
-        values |= dict.fromkeys(("delta", "delta_se", "first_order", "first_order_se"), np.full(len(factors), np.nan))
         message = (
             f"{base.values['failures']:,} of the {inner:,} inner samples fail, which leaves too few on one side for "
             f"the indices to mean anything. Raise inner, or {_OTHER}."
@@ -78,7 +77,9 @@ def run(space: Space, factors: dict[str, tuple[int, ...]], outer: int, inner: in
             order = np.argsort(u[0])
             counts, u = counts[:, order], u[:, order]
         z = Conditioning.of(space.problem, members).own @ u
-        conditioned_on[k, :, : len(members)] = np.transpose([joint.marginals[i].from_normal(z[m]) for m, i in enumerate(members)])
+        conditioned_on[k, :, : len(members)] = np.transpose(
+            [joint.marginals[i].from_normal(z[m]) for m, i in enumerate(members)]
+        )
         conditional[k], indices[k] = counts.sum(axis=0) / inner, _indices(counts.sum(axis=0), inner)
         variance = _inner_variance(counts, design.group_sizes(inner), indices[k])
         errors[k] = np.sqrt(variance + _outer_variance(conditional[k], indices[k], grid.outer_design(k)))
@@ -88,6 +89,8 @@ def run(space: Space, factors: dict[str, tuple[int, ...]], outer: int, inner: in
     # The rows must average to Pf. If they do not, the outer values have missed the tail in which a factor acts.
     allowed = 0.3 * min(values["pf"], 1 - values["pf"]) + 4 * math.sqrt(2) * values["pf_se"]
     if missed := [name for name, p in zip(factors, conditional, strict=True) if abs(p.mean() - values["pf"]) > allowed]:
-        message = f"The outer values of {listing(missed)} are too few to reach where it fails. Raise outer, or {_OTHER}."
+        message = (
+            f"The outer values of {listing(missed)} are too few to reach where it fails. Raise outer, or {_OTHER}."
+        )
         return Result(values, "not_converged", message)
     return Result(values)

@@ -54,7 +54,9 @@ class MonteCarloOptions(SamplingOptions):
         joint = problem.joint
         if self.correlated == "transform":
             if others := [joint.names[i] for i in joint.random if not joint.marginals[i].normal]:
-                raise StudyError(f'"transform" needs normal variables, unlike {listing(others)}; use "direct"', ("correlated",))
+                raise StudyError(
+                    f'"transform" needs normal variables, unlike {listing(others)}; use "direct"', ("correlated",)
+                )
             if len(joint.random) > MOST_VARIABLES:
                 raise StudyError(f'"transform" takes at most {MOST_VARIABLES} variables; use "direct"', ("correlated",))
 
@@ -106,7 +108,9 @@ def run(space: Space, options: MonteCarloOptions) -> Result:
 
 
 def _no_failures(samples: int, bound: float) -> str:
-    return f"None of {samples:,} samples failed, so Pf is only known to be below {bound:.2g}. Raise samples, or use auto."
+    return (
+        f"None of {samples:,} samples failed, so Pf is only known to be below {bound:.2g}. Raise samples, or use auto."
+    )
 
 
 def _by_scatter(counts: Array, design: Design, samples: int) -> bool:
@@ -143,7 +147,10 @@ def _sensitivities(space: Space, job: Counting, tally: Tally, samples: int) -> d
         estimate = tally["sums"].sum(axis=1) / samples
         error = np.sqrt(np.maximum(tally["squares"] / samples - estimate**2, 0) / (samples - 1))
         if _by_scatter(tally["failures"], job.design, samples):
-            error = np.hypot(_scatter(tally["sums"], job.design, samples), np.sqrt(tally["squares"] / tally["failures"].sum()) / samples)
+            error = np.hypot(
+                _scatter(tally["sums"], job.design, samples),
+                np.sqrt(tally["squares"] / tally["failures"].sum()) / samples,
+            )
         mended = {index for index, _, _ in job.ends if np.isfinite(estimate[index])}
         for index in sorted(set(joint.moving_ends) - mended):
             estimate[[index, len(joint.names) + index]] = error[[index, len(joint.names) + index]] = np.nan
@@ -175,7 +182,9 @@ def pool(pooled: Result, runs: Sequence[Result], options: MonteCarloOptions) -> 
 
 
 def _in_y(name: str, of: str, *dims: str) -> dict[str, Quantity]:
-    return {name: Quantity(f"derivative of Pf with respect to {of} of the independent components", ("component", *dims))}
+    return {
+        name: Quantity(f"derivative of Pf with respect to {of} of the independent components", ("component", *dims))
+    }
 
 
 METHOD = Method(

@@ -19,6 +19,8 @@ COMMON = {
     "evaluations": Quantity("evaluations of the limit state", pooled="sum"),
     "invalid_count": Quantity("evaluations that gave a NaN or crashed", pooled="sum"),
     "invalid_log": Quantity("inputs and logs of the first invalid evaluations", pooled="first"),
+    "variable_mean": Quantity("mean of each variable", ("variable",), "first"),
+    "variable_std": Quantity("standard deviation of each variable", ("variable",), "first"),
     "mode_pf": Quantity("probability of failure of each mode", ("mode",)),
     "dpf_dmean": Quantity("derivative of Pf with respect to each mean", ("variable",)),
     "dpf_dstd": Quantity("derivative of Pf with respect to each standard deviation", ("variable",)),

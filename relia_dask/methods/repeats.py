@@ -18,7 +18,7 @@ _ENOUGH = 10  # Runs, for their scatter to be a usable standard error.
 
 def _stack(runs: Sequence[Result], name: str) -> Array | None:
     """A quantity of every run, if all have it as numbers of one shape."""
-    values = [run.values.get(name) for run in runs]
+    values: list[Any] = [run.values.get(name) for run in runs]
     if any(value is None or isinstance(value, str) for value in values) or len(set(map(np.shape, values))) > 1:
         return None
     return np.array(values, float)

@@ -26,7 +26,8 @@ def solve(method: Method[Any], options: Options, space: Space) -> Result:
         elif space.invalid_count and space.problem.invalid != "stop":
             counted = "failures" if space.problem.invalid == "failure" else "safe"
             space.notes.append(
-                f"{space.invalid_count:,} of {space.evaluations:,} evaluations gave a NaN or crashed, and count as {counted}."
+                f"{space.invalid_count:,} of {space.evaluations:,} evaluations gave a NaN or crashed, "
+                f"and count as {counted}."
             )
     except PointError as error:
         result, space.notes = Result({}, "failed", error.message), []
@@ -35,8 +36,9 @@ def solve(method: Method[Any], options: Options, space: Space) -> Result:
     except (StudyError, ArithmeticError, np.linalg.LinAlgError) as error:
         result, space.notes = Result({}, "failed", f"{options.method} cannot be used at this point: {error}."), []
     values = result.values | {"evaluations": space.evaluations, "invalid_count": space.invalid_count}
+    values["variable_mean"], values["variable_std"] = space.joint.moments
     if space.invalid_examples:
         values["invalid_log"] = "\n\n".join(space.invalid_examples)
-    if result.status == "failed" and isinstance(options, SamplingOptions):
+    if isinstance(options, SamplingOptions):
         values = dict.fromkeys(("pf_se", "pf_low", "pf_high"), np.nan) | values
     return Result(with_derived(values), result.status, " ".join(filter(None, [result.message, *space.notes])))

@@ -59,7 +59,7 @@ def run(space: Space, options: SormOptions) -> Result:
     try:
         points = form.search_modes(space, settings)
     except NoDesignPoint as ending:
-        return Result(form.unknown(space), "not_converged", str(ending))
+        return Result({}, "not_converged", str(ending))
     kappas = [curvatures(space, mode, point, settings.step) for mode, point in enumerate(points)]
     betas = np.array([corrected(point.beta, kappa) for point, kappa in zip(points, kappas, strict=True)])
     values = {"pf_form": form.summarise(space, points, np.array([point.beta for point in points]))["pf"]}
@@ -69,7 +69,7 @@ def run(space: Space, options: SormOptions) -> Result:
     if not np.isfinite(betas).all():
         name = space.system.modes[int(np.argmin(np.isfinite(betas)))]
         message = f"{name} bends too sharply towards the origin for a second-order formula to hold; use auto."
-        return Result(form.unknown(space) | values, "not_converged", message)
+        return Result(values, "not_converged", message)
     return Result(form.summarise(space, points, betas) | values)
 
 

@@ -1,6 +1,5 @@
 """One run's view of its problem: g as a function of independent standard normal variables."""
 
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from relia_dask._types import Array
 from relia_dask.inputs.samplers import Design, SamplerName
 from relia_dask.methods.tally import Job, Tally
-from relia_dask.models.limit_state import Caller, Evaluation
+from relia_dask.models.base import Caller
+from relia_dask.models.limit_state import Evaluation
 from relia_dask.models.problem import Problem
 
 
@@ -105,12 +105,9 @@ class Space:
         """A generator that depends on the seed, the repeat and the purpose alone."""
         return np.random.Generator(np.random.SFC64([self.seed, self.stream, purpose]))
 
-    def design(self, sampler: SamplerName, rows: int, purpose: int, columns: int | None = None) -> Design:
+    def design(self, sampler: SamplerName, rows: int, purpose: int, columns: int = 0, groups: int = 0) -> Design:
         """A standard normal matrix, independent for each purpose in 1..65535. `normals(start, stop)` makes rows of it.
 
         Row i of a "sobol" design is point i // groups of scramble i % groups.
         """
-        return Design(sampler, columns or self.dimension, rows, self.seed, self.stream, purpose)
-
-
-Evaluate = Callable[[Array], Array]
+        return Design(sampler, columns or self.dimension, rows, self.seed, self.stream, purpose, groups=groups)

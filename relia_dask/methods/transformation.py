@@ -31,7 +31,9 @@ class Transformation:
         def chain(half: Array) -> Array:
             """For dC/dθ = half + halfᵀ."""
             m = a @ (half + half.T) @ a.T
-            return np.concatenate([np.zeros(len(q)), m.diagonal() / (2 * root), (m / np.outer(root, root))[self._upper]])
+            return np.concatenate(
+                [np.zeros(len(q)), m.diagonal() / (2 * root), (m / np.outer(root, root))[self._upper]]
+            )
 
         unit, place = np.eye(len(q)), {index: k for k, index in enumerate(joint.random)}
         self._jacobian = np.full((joint.size, len(q) + len(blank)), np.nan)

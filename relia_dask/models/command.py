@@ -140,7 +140,9 @@ class CommandModel(Model):
             raise StudyError("no input reaches the command: put {{ name }} in a template, or in the command itself")
 
     def arguments(self, everything: tuple[str, ...]) -> dict[str, bool]:
-        return {match[1]: True for text in (self.command, *self.templates.values()) for match in _PLACEHOLDER.finditer(text)}
+        return {
+            match[1]: True for text in (self.command, *self.templates.values()) for match in _PLACEHOLDER.finditer(text)
+        }
 
     def _contents(self, point: Mapping[str, float] | None) -> dict[str, bytes]:
         texts = {name: text if point is None else fill(text, point) for name, text in self.templates.items()}

@@ -128,7 +128,9 @@ class _Parser:
             self.position += 1
             return
         if token.text == ",":
-            reason = _DECIMAL_COMMA if self._is_decimal_comma(self.position) else "a comma outside a function's brackets"
+            reason = (
+                _DECIMAL_COMMA if self._is_decimal_comma(self.position) else "a comma outside a function's brackets"
+            )
         elif token.kind == "end":
             reason = "a bracket is not closed"
         elif token.text == ")":

@@ -5,7 +5,7 @@ import inspect
 import pickle
 import traceback
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +67,9 @@ class FunctionModel(Model):
 
     def _import(self, sources: Sources) -> Callable[..., Any]:
         module = sources.load()
-        function: Any = reduce(lambda owner, name: getattr(owner, name, None), self._attribute.split("."), module)
+        function: Any = module
+        for name in self._attribute.split("."):
+            function = getattr(function, name, None)
         if not callable(function):
             known = (name for name, value in vars(module).items() if inspect.isfunction(value))
             raise StudyError(f"{sources.module} has no function {self._attribute!r}. {suggest(self._attribute, known)}")
@@ -138,18 +140,19 @@ class FunctionModel(Model):
 
     def _checked(self, returned: Any, shape: tuple[int, ...]) -> list[Array]:
         wanted = f"outputs = {list(self.outputs)}"
+        is_rows = isinstance(returned, np.ndarray) and returned.shape == (len(self.outputs), *shape)
         if isinstance(returned, Mapping):
             if missing := [name for name in self.outputs if name not in returned]:
                 raise ModelError(f"{self.name} returned a mapping without {missing}; it has {list(returned)}.")
             values = [returned[name] for name in self.outputs]
-        elif isinstance(returned, tuple) or (len(self.outputs) > 1 and isinstance(returned, list)):
-            values = list(returned)
-        elif len(self.outputs) > 1 and not shape and np.ndim(returned) == 1:
+        elif isinstance(returned, tuple) or (len(self.outputs) > 1 and (isinstance(returned, list) or is_rows)):
             values = list(returned)
         else:
             values = [returned]
         if len(values) != len(self.outputs):
-            raise ModelError(f"{self.name} returned {len(values)} value(s), but a tuple or mapping of {wanted} was expected.")
+            raise ModelError(
+                f"{self.name} returned {len(values)} value(s), but a tuple or mapping of {wanted} was expected."
+            )
         return [self._output(name, value, shape) for name, value in zip(self.outputs, values, strict=True)]
 
     def _output(self, name: str, value: Any, shape: tuple[int, ...]) -> Array:
@@ -161,7 +164,9 @@ class FunctionModel(Model):
         if array.dtype.kind == "c":
             array = np.where(array.imag == 0, array.real, np.nan)
         if array.dtype.kind == "b" and self.is_limit_state:
-            raise ModelError(f"{subject} is true or false, and true would read as safe. Return a margin, <= 0 on failure.")
+            raise ModelError(
+                f"{subject} is true or false, and true would read as safe. Return a margin, <= 0 on failure."
+            )
         if array.dtype.kind not in "fiub":
             raise ModelError(f"{subject} is {type(value).__name__}, but numbers were expected.")
         if array.shape != shape:

@@ -25,8 +25,8 @@ _imported: dict[tuple[str, str], ModuleType] = {}
 
 @cache
 def _libraries() -> list[Path]:
-    places = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return [Path(place).resolve() for place in (*places, Path(__file__).parents[1])]
+    places: list[str | Path] = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    return [Path(place).resolve() for place in [*places, Path(__file__).parents[1]]]
 
 
 def is_installed(path: str | Path) -> bool:
@@ -94,7 +94,9 @@ class Sources:
             except ValueError:  # __main__ has no spec.
                 spec = None
         if spec is None:
-            raise StudyError(f"there is no module {top!r} beside the study or installed; for a file write {top}.py:NAME")
+            raise StudyError(
+                f"there is no module {top!r} beside the study or installed; for a file write {top}.py:NAME"
+            )
         places = list(spec.submodule_search_locations or [spec.origin or "."])
         root = Path(places[0]).resolve().parent
         found = [path for path in _files_of(root, reference) if path.stem != "__init__"] or _files_of(root, reference)

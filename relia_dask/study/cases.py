@@ -56,7 +56,9 @@ def _text_rows(text: str, delimiter: str) -> Rows:
     try:
         rows = [(reader.line_num, [_clean(cell) for cell in row]) for row in reader]
     except csv.Error as error:
-        raise StudyError(f"row {reader.line_num} cannot be read ({error}); look for a quote that is not closed") from None
+        raise StudyError(
+            f"row {reader.line_num} cannot be read ({error}); look for a quote that is not closed"
+        ) from None
     return [(number, row) for number, row in rows if any(row)]
 
 
@@ -130,7 +132,8 @@ def _table(rows: Rows, known: Collection[str], any_name: bool, decimal: str | No
             raise StudyError(f"row {line}: the column {name} is there twice; keep one")
     if not body or len(body) > MAX_POINTS or not set(names) - {"", "case"}:
         raise StudyError(f"needs a column for a parameter, and from 1 to {MAX_POINTS:,} rows below the header")
-    cells, labels = {}, {}
+    cells: dict[tuple[int, str], Any] = {}
+    labels: dict[str, int] = {}
     for count, (number, row) in enumerate(body, 1):
         for index, cell in enumerate(row):
             if cell != "" and (index >= len(names) or not names[index]):

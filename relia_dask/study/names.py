@@ -145,7 +145,9 @@ class Names:
         modes = []
         for name, text in self.spec.limit_states.items():
             with under("limit_states", name):
-                modes.append(self.parse(text) if isinstance(text, str) else self.wirings["limit_states", name].outputs[0])
+                modes.append(
+                    self.parse(text) if isinstance(text, str) else self.wirings["limit_states", name].outputs[0]
+                )
                 if formula.is_condition(self.graph, modes[-1]):
                     raise StudyError(
                         "is a yes/no comparison, and true (1) would read as safe. Write a margin that is <= 0 on "
@@ -159,7 +161,7 @@ class Names:
             )
         with under("system", "failure"):
             system = System(list(self.spec.limit_states), self.spec.system.failure if self.spec.system else "series")
-        needed, used = set(self.graph.reach(modes)), []
+        needed, used = set(self.graph.reach(modes)), list[Wiring]()
         for wiring in reversed(self.wirings.values()):
             if needed.intersection(wiring.outputs):
                 needed.update(self.graph.reach(wiring.arguments.values()))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -37,8 +38,17 @@ class Analysis:
     def repeats(self) -> int:
         return int(getattr(self.options, "repeats", 1))
 
+    def once(self, name: str) -> bool:
+        """Whether a quantity is stored for a point, and not for each of its repeats."""
+        return _once(self.options.method, name)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _analysis, (self.name, self.options.model_dump(exclude_unset=True))
+
+
+@cache
+def _once(method: str, name: str) -> bool:
+    return describe(name, METHODS[method].quantities).pooled == "first"
 
 
 def _analysis(name: str, table: Mapping[str, Any]) -> Analysis:
@@ -79,7 +89,18 @@ def _check_dimension(name: str, analyses: list[Analysis]) -> None:
     """A swept parameter becomes a coordinate beside the results, so it needs a name that they do not have."""
     for analysis in analyses:
         own = analysis.method.quantities
-        taken = {"case", "repeat", "repeats", "statistic", "convergence", *COMMON, *own}
+        taken = {
+            "case",
+            "repeat",
+            "repeats",
+            "statistic",
+            "convergence",
+            "variable_unit",
+            "analysis",
+            "method",
+            *COMMON,
+            *own,
+        }
         taken |= {dim for quantity in (*COMMON.values(), *own.values()) for dim in quantity.dims}
         base = re.sub("_(se|cov)$", "", name)
         if name in taken or (base in (*COMMON, *own) and describe(base, own).pooled == "mean"):
@@ -87,7 +108,7 @@ def _check_dimension(name: str, analyses: list[Analysis]) -> None:
 
 
 class Plan:
-    """With `load`, the models' Python files are run. Without it no code is, and what only they can tell is unchecked."""
+    """With `load`, the models' Python files are run. Without it no code is, so their arguments may go unchecked."""
 
     def __init__(self, spec: Spec, folder: Path, load: bool = False) -> None:
         self.spec, self.models = spec, _models(spec, folder)
@@ -112,7 +133,7 @@ class Plan:
         for name in self.sweep.names:
             with under(*(("sweep", name) if name in spec.sweep else ("cases", "file"))):
                 if name in defined:
-                    raise StudyError(f"{name!r} is not a parameter; sweep a parameter, and use it there: mean = \"m\"")
+                    raise StudyError(f'{name!r} is not a parameter; sweep a parameter, and use it there: mean = "m"')
                 if name not in used and name not in spec.parameters and not open_ended:
                     raise StudyError(f"nothing uses {name!r}, so every point would be the same. {suggest(name, free)}")
                 _check_dimension(name, self.analyses)

@@ -122,8 +122,12 @@ Axis: Any = _either(_Values, Range, lambda value: isinstance(value, dict | Range
 ModelTable: Any = _either(
     PythonModel,
     CommandTable,
-    lambda value: isinstance(value, CommandTable)
-    or (isinstance(value, dict) and "python" not in value and bool({"command", "templates", "timeout"} & set(value))),
+    lambda value: (
+        isinstance(value, CommandTable)
+        or (
+            isinstance(value, dict) and "python" not in value and bool({"command", "templates", "timeout"} & set(value))
+        )
+    ),
 )
 
 

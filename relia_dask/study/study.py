@@ -19,7 +19,7 @@ from relia_dask.study.schema import Spec
 def _from_scipy(frozen: Any) -> dict[str, Any]:
     from scipy import stats
 
-    family = getattr(frozen, "dist", frozen)
+    family: Any = getattr(frozen, "dist", frozen)
     if type(getattr(stats, str(getattr(family, "name", "")), None)) is not type(family):
         raise StudyError("is not one of scipy.stats' own continuous distributions, frozen as in norm(200, 30)")
     given = dict(zip((*shape_names(family), "loc", "scale"), getattr(frozen, "args", ()), strict=False))
@@ -56,6 +56,7 @@ class Study:
     """
 
     def __init__(self, /, **tables: Any) -> None:
+        self._overrides: dict[str, Any] = {}
         self._build(tables, None, "")
 
     def _build(self, tables: Mapping[str, Any], path: Path | None, text: str) -> None:
@@ -91,6 +92,12 @@ class Study:
         return f"<Study {spec.title!r}: {len(spec.variables)} variable(s), {len(plan.sweep)} point(s); {analyses}>"
 
 
+def require_study(study: object) -> Study:
+    if not isinstance(study, Study):
+        raise StudyError(f"expected a Study, not a {type(study).__name__}; make one with load(path) or Study(...)")
+    return study
+
+
 def _override(tables: dict[str, Any], dotted: str, value: Any) -> None:
     *path, last = dotted.split(".")
     if path == ["parameters"] and last in tables.get("sweep", ()):
@@ -107,10 +114,10 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
     """Reads and validates a study file. `overrides` replace its values, as in {"analyses.mc.samples": 1e8}."""
     tables, text = _toml.read(Path(path))
     study = Study.__new__(Study)
-    study._path, study._text = Path(path), text
+    study._path, study._text, study._overrides = Path(path), text, _plain(overrides or {})
     with study._located():
         written = list(tables.get("parameters", ())) if isinstance(tables.get("parameters"), dict) else []
-        for dotted, value in (overrides or {}).items():
+        for dotted, value in study._overrides.items():
             _override(tables, dotted, value)
         study._build(tables, Path(path), text)
         for name in study._spec.parameters:

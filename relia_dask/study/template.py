@@ -63,7 +63,7 @@ class Template:
                 with under(*key):
                     formulas[value] = names.fixed(value)
         self._texts, self._program = list(formulas), Program(names.graph, list(formulas.values()), [])
-        self._drivers = sorted(names.graph.names(formulas.values()))
+        self.drivers = sorted(names.graph.names(formulas.values()))
         self.limit_state = names.limit_state()
         self._last: tuple[list[float], Joint] | None = None
 
@@ -76,7 +76,7 @@ class Template:
 
     def problem(self, point: Mapping[str, float]) -> Problem:
         parameters = {**self.parameters, **point}
-        drivers, last = [parameters[name] for name in self._drivers], self._last
+        drivers, last = [parameters[name] for name in self.drivers], self._last
         if last is None or last[0] != drivers:
             self._last = last = drivers, self._joint(parameters)
         return Problem(last[1], self.limit_state, parameters, self.invalid)

@@ -1,0 +1,166 @@
+"""The `relia` command. Each subcommand imports what it needs, so that `--help` is instant."""
+
+import json
+import sys
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from relia_dask._version import __version__
+from relia_dask.cli.exits import NOT_ALL_OK, reported
+from relia_dask.errors import StudyError
+from relia_dask.results.text import printable
+
+if TYPE_CHECKING:
+    from relia_dask.study.study import Study
+
+_set = click.option(
+    "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Replace a value, as in analyses.mc.samples=1e8."
+)
+
+
+def _load(path: Path, settings: tuple[str, ...]) -> "Study":
+    from relia_dask import _toml
+    from relia_dask.study.study import load
+
+    overrides: dict[str, Any] = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not (key and equals):
+            raise StudyError(f"--set takes KEY=VALUE, as in analyses.mc.samples=1e8, not {setting!r}")
+        try:
+            overrides[key] = _toml.parse(f"value = {text}")["value"]
+        except StudyError:
+            overrides[key] = text  # Text needs no quotes here.
+    return load(path, overrides)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="relia")
+def main() -> None:
+    """Structural reliability on Dask: the probability that g <= 0, its error bar, and the inputs that drive it.
+
+    Exit status: 0 all results ok; 1 the run broke; 2 bad input; 3 stored, but some status is not ok; 130 interrupted.
+    """
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+
+
+@main.command()
+@click.argument("study", type=click.Path(path_type=Path))
+@click.option("-o", "--output", metavar="STORE", help="A path or URL; by default the study's name with .zarr, here.")
+@_set
+@click.option("--overwrite", is_flag=True, help="Replace what the store holds, once the new results are complete.")
+@click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+@click.option("--workers", type=click.IntRange(1), metavar="N", help="Run on N local worker processes.")
+@click.option("--cluster", type=click.Path(path_type=Path), metavar="CONFIG.toml", help="Start this cluster.")
+@click.option("--scheduler", metavar="ADDRESS", help="Use a running scheduler, by its address or scheduler file.")
+@click.option("--timeout", type=click.FloatRange(0, min_open=True), metavar="SECONDS", help="The wait for workers.")
+@click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
+def run(
+    study: Path,
+    output: str | None,
+    settings: tuple[str, ...],
+    overwrite: bool,
+    as_json: bool,
+    quiet: bool,
+    **where: Any,
+) -> None:
+    """Run a study and store its results. The same command resumes it, or computes what was added to it."""
+    with reported("Run the same command again to resume."):
+        from relia_dask.cli import summary
+        from relia_dask.results import export, views
+        from relia_dask.results.folder import Folder
+        from relia_dask.runtime import clusters
+        from relia_dask.runtime.progress import showing
+        from relia_dask.runtime.running import execute
+
+        with clusters.chosen(**where) as choice:
+            loaded, folder = _load(study, settings), Folder.at(f"{study.stem}.zarr" if output is None else output)
+            with showing(not quiet) as progress:
+                tree = execute(loaded, folder, overwrite, partial(clusters.connect, choice), progress)
+        if as_json:
+            click.echo(export.to_json(tree, folder.name))
+        else:
+            summary.show(tree)
+            click.echo(printable(f"\nStored in {folder.name}"))
+        sys.exit(0 if views.all_ok(tree) else NOT_ALL_OK)
+
+
+@main.command()
+@click.argument("study", type=click.Path(path_type=Path))
+@_set
+@click.option("--try-model", is_flag=True, help="Also run the study's models once, at the mean.")
+def check(study: Path, settings: tuple[str, ...], try_model: bool) -> None:
+    """Validate a study, and show its variables and the work planned. Runs none of its code unless asked."""
+    with reported():
+        from relia_dask.cli import preview
+
+        loaded = _load(study, settings)
+        preview.show(loaded._plan() if try_model else loaded._checked, try_model)
+
+
+@main.command()
+@click.argument("store")
+@click.option("--json", "as_json", is_flag=True, help="As one JSON document.")
+@click.option("--csv", "as_csv", is_flag=True, help="As one table, with a row for each analysis and point.")
+@click.option("--invalid", is_flag=True, help="The inputs and logs of the first evaluations that crashed or gave NaN.")
+def show(store: str, as_json: bool, as_csv: bool, invalid: bool) -> None:
+    """Print a store's results, during a run or after it."""
+    if as_json + as_csv + invalid > 1:
+        raise click.UsageError("give only one of --json, --csv and --invalid")
+    with reported():
+        from relia_dask.cli import summary
+        from relia_dask.results import export, views
+        from relia_dask.results.store import open_store
+
+        tree = open_store(store)
+        if as_csv:
+            text = "".join(f"{line}\n" for line in export.to_csv(tree))
+            click.echo(text.encode("ascii" if text.isascii() else "utf-8-sig"), nl=False)  # Excel needs the mark.
+        elif as_json:
+            click.echo(export.to_json(tree, store))
+        else:
+            (summary.show_invalid if invalid else summary.show)(tree)
+        sys.exit(0 if views.all_ok(tree) else NOT_ALL_OK)
+
+
+@main.command()
+@click.argument("store")
+@click.option(
+    "-o", "--output", type=click.Path(path_type=Path), metavar="FILE.html", help="By default named after the store."
+)
+@click.option("--overwrite", is_flag=True, help="Replace the file even if it is not a report.")
+def report(store: str, output: Path | None, overwrite: bool) -> None:
+    """Write a store's problem, results and plots as one self-contained HTML page."""
+    with reported():
+        from relia_dask.results.report import write_report
+
+        click.echo(printable(f"Wrote {write_report(store, output, overwrite)}"))
+
+
+@main.command()
+@click.argument("example", default="starter")
+@click.option("-o", "--output", type=click.Path(path_type=Path), metavar="FILE.toml", help="By default EXAMPLE.toml.")
+@click.option("--list", "only_list", is_flag=True, help="List the examples.")
+def init(example: str, output: Path | None, only_list: bool) -> None:
+    """Write a commented study to start from."""
+    from relia_dask.cli import examples
+
+    with reported():
+        if only_list:
+            click.echo("\n".join(examples.names()))
+        else:
+            study, *others = examples.write(example, output)
+            click.echo(f"Wrote {', '.join(map(str, [study, *others]))}. Next: relia run {study}")
+
+
+@main.command()
+def schema() -> None:
+    """Print the JSON Schema of the study file, for editors."""
+    from relia_dask.study.json_schema import json_schema
+
+    click.echo(json.dumps(json_schema(), indent=2))

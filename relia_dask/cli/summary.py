@@ -1,0 +1,145 @@
+"""What `relia run` and `relia show` print."""
+
+from collections import Counter
+from collections.abc import Callable
+from itertools import islice
+
+import numpy as np
+import xarray as xr
+
+from relia_dask.cli.terminal import Terminal
+from relia_dask.results import views
+from relia_dask.results.text import number, probability, with_error
+
+_MOST_ROWS = 25
+_MOST_MESSAGES = 5
+
+
+def _cells(result: xr.Dataset, name: str, show: Callable[[float], str] = number) -> list[str]:
+    return [show(value) for value in result[name].values.ravel()] if name in result else []
+
+
+def _with_errors(result: xr.Dataset, name: str, scale: object = 1.0) -> list[str]:
+    if name not in result:
+        return []
+    values, errors = result[name].values * scale, views.values_or_nan(result, f"{name}_se", name) * scale
+    return [with_error(value, error) for value, error in zip(values, errors, strict=True)]
+
+
+def _ranked(out: Terminal, result: xr.Dataset, dim: str, by: np.ndarray, columns: dict[str, list[str]]) -> None:
+    if np.isfinite(by).any():
+        order = views.ranking(by)[:_MOST_ROWS]
+        columns = {dim: result[dim].values.tolist(), **columns}
+        out.line()
+        out.table({name: [cells[k] for k in order] for name, cells in columns.items() if cells})
+        if len(by) > len(order):
+            out.line(f"  and {len(by) - len(order):,} more, in the store")
+
+
+def _one_point(out: Terminal, result: xr.Dataset) -> None:
+    pf, beta, low, high, cov = (
+        float(result.get(name, np.nan)) for name in ("pf", "beta", "pf_low", "pf_high", "pf_cov")
+    )
+    if np.isfinite(high) and not pf > 0:
+        out.line(f"  Pf    below {probability(high)}")
+    elif not np.isnan(pf):
+        interval = f"  (95% interval {probability(low)} to {probability(high)}, CoV {cov:.2%})"
+        out.line(f"  Pf    {probability(pf)}{interval if np.isfinite(low + high + cov) else ''}")
+        out.line(f"  beta  {beta:.4f}")
+    if "strategy" in result and result["strategy"].item():
+        out.line(f"  {result['strategy'].item()}")
+    if "mode_pf" in result:
+        _ranked(out, result, "mode", result["mode_pf"].values, {"Pf": _with_errors(result, "mode_pf")})
+    if "dpf_dmean" in result:
+        std = views.values_or_nan(result, "variable_std", "dpf_dmean")
+        columns = {
+            "std·dPf/dmean": _cells(result.assign(scaled=result["dpf_dmean"] * std), "scaled"),
+            "dPf/dmean": _with_errors(result, "dpf_dmean"),
+            "dPf/dstd": _with_errors(result, "dpf_dstd"),
+            "alpha": _cells(result, "alpha", lambda value: number(round(value, 4))),
+            "design point": _cells(result, "design_point"),
+        }
+        _ranked(out, result, "variable", result["dpf_dmean"].values * std, columns)
+    if "dpf_drho" in result:
+        _ranked(out, result, "pair", result["dpf_drho"].values, {"dPf/drho": _with_errors(result, "dpf_drho")})
+    if "delta" in result:
+        columns = {"delta": _with_errors(result, "delta"), "first order": _with_errors(result, "first_order")}
+        _ranked(out, result, "factor", result["delta"].values, columns)
+
+
+def _sweep(out: Terminal, result: xr.Dataset) -> None:
+    shown = list(islice(views.points(result), _MOST_ROWS))
+
+    def column(name: str, show: Callable[[float], str]) -> list[str]:
+        values = views.values_or_nan(result, name, "pf")
+        return [show(values[index]) for index, _ in shown]
+
+    columns = {
+        dim: [v if isinstance(v := at[dim], str) else f"{v:.10g}" for _, at in shown] for dim in views.swept(result)
+    }
+    columns |= {"Pf": column("pf", probability), "95% from": column("pf_low", probability)}
+    columns |= {"to": column("pf_high", probability), "beta": column("beta", number)}
+    drivers = result["delta"] if "delta" in result else result["dpf_dmean"] * result.get("variable_std", np.nan)
+    labels, values = drivers[drivers.dims[-1]].values, drivers.values
+    columns["driven by"] = [
+        str(labels[views.ranking(values[i])[0]]) if np.isfinite(values[i]).any() else "" for i, _ in shown
+    ]
+    out.table(columns | {"status": column("status", str)}, left=("status", "driven by"))
+    if result["pf"].size > len(shown):
+        out.line(f"  and {result['pf'].size - len(shown):,} more points: relia show STORE --csv gives them all")
+
+
+def _messages(out: Terminal, result: xr.Dataset) -> None:
+    """The first of each kind, with the gravest first."""
+    status, message = result["status"].values, result["message"].values
+    first: dict[tuple[str, str], tuple[str, str]] = {}
+    counts: Counter[tuple[str, str]] = Counter()
+    for index, at in views.points(result):
+        if text := str(message[index]):
+            kind = str(status[index]), "".join(filter(str.isalpha, text))
+            first.setdefault(kind, (views.describe_point(at), text))
+            counts[kind] += 1
+    kinds = sorted(first, key=lambda kind: (kind[0] == "ok", kind[0] != "failed"))
+    for kind in kinds[:_MOST_MESSAGES]:
+        where, text = first[kind]
+        others = f" and {counts[kind] - 1:,} more" if counts[kind] > 1 else ""
+        label = "note" if kind[0] == "ok" else kind[0]
+        out.line(f"  {label}{f' at {where}{others}' if where else ''}: {text}", "" if kind[0] == "ok" else "yellow")
+    if len(kinds) > _MOST_MESSAGES:
+        out.line(f"  and {sum(counts[kind] for kind in kinds[_MOST_MESSAGES:]):,} more messages, in the store")
+
+
+def show(tree: xr.DataTree) -> None:
+    out = Terminal()
+    if tree.attrs["title"]:
+        out.line(tree.attrs["title"], "bold")
+    for name, result in views.analyses(tree).items():
+        counts = Counter(result["status"].values.ravel().tolist())
+        statuses = ", ".join(
+            f"{count:,} {status}" if views.swept(result) else status for status, count in counts.items()
+        )
+        repeats = f"{result.attrs['repeats']:,} repeats, " if result.attrs.get("repeats", 1) > 1 else ""
+        out.line()
+        out.line(
+            f"{name}: {result.attrs['method']}, {repeats}{int(result['evaluations'].sum()):,} evaluations, {statuses}",
+            "bold",
+        )
+        _messages(out, result)
+        (_sweep if views.swept(result) else _one_point)(out, result)
+        if result["invalid_count"].values.any():
+            out.line("  relia show STORE --invalid gives the inputs and logs of the first invalid evaluations")
+
+
+def show_invalid(tree: xr.DataTree) -> None:
+    out, any_found = Terminal(), False
+    for name, result in views.analyses(tree).items():
+        logs, counts = views.values_or_nan(result, "invalid_log", "pf"), result["invalid_count"].values
+        for index, at in views.points(result) if "invalid_log" in result else ():
+            if logs[index]:
+                any_found = True
+                out.line(
+                    f"{', '.join(filter(None, [name, views.describe_point(at)]))}: {counts[index]:,} invalid", "bold"
+                )
+                out.line(f"{logs[index]}\n")
+    if not any_found:
+        out.line("No evaluation was invalid.")

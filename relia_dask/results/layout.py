@@ -1,0 +1,152 @@
+"""Gathers the results of runs into the labelled arrays of one analysis."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from relia_dask._types import Array
+from relia_dask.methods.base import Result, SamplingOptions
+from relia_dask.methods.quantities import WITH_COV, describe
+from relia_dask.methods.repeats import STATISTICS, pool
+from relia_dask.study.plan import Analysis, Plan
+
+_TEXT = np.dtypes.StringDType()
+_COUNTS = ("evaluations", "invalid_count")
+_PENDING = {"status": "pending", "message": "Not computed yet. If no run is going on, run the study again to resume."}
+# Where the units differ from variable to variable, they are in the coordinate `variable_unit`.
+_IN_OWN_UNITS = ("dpf_dmean", "dpf_dstd", "design_point", "variable_", "failure_x", "conditioned_on", "threshold")
+
+
+class Columns:
+    """An array for each name, with a row for each run. Arrays grow to the longest value, padded with NaN."""
+
+    def __init__(self, rows: int) -> None:
+        self._rows = rows
+        self.arrays: dict[str, Array] = {}
+
+    def declare(self, name: str, example: Any) -> Array:
+        if isinstance(example, str):
+            column = np.full(self._rows, _PENDING.get(name, ""), object)
+        elif name in _COUNTS:
+            column = np.zeros(self._rows, np.int64)
+        else:
+            column = np.full((self._rows, *np.shape(example)), np.nan)
+        return self.arrays.setdefault(name, column)
+
+    def put(self, row: int, values: Mapping[str, Any]) -> None:
+        for name, value in values.items():
+            column = self.arrays[name] if name in self.arrays else self.declare(name, value)
+            if column.ndim == 1 or column.shape[1:] == np.shape(value):
+                column[row] = value
+            else:
+                self.arrays[name] = column = _padded(column, np.maximum(column.shape[1:], np.shape(value)).tolist())
+                column[row][tuple(map(slice, np.shape(value)))] = value
+
+
+def _padded(column: Array, shape: Sequence[int]) -> Array:
+    extra = [(0, wanted - size) for wanted, size in zip(shape, column.shape[1:], strict=True)]
+    return np.pad(column, [(0, 0), *extra], constant_values=np.nan) if any(n for _, n in extra) else column
+
+
+def _flat(result: Result) -> dict[str, Any]:
+    return {**result.values, "status": result.status, "message": result.message}
+
+
+class Group:
+    """One analysis. Its runs are numbered point by point, and within a point repeat by repeat."""
+
+    def __init__(self, plan: Plan, analysis: Analysis) -> None:
+        self._plan, self._analysis = plan, analysis
+        points, variables = len(plan.sweep), plan.template.variables
+        self._labels: dict[str, Sequence[str]] = {
+            "variable": variables,
+            "pair": [f"{variables[i]}:{variables[j]}" for i, j, _ in plan.template.pairs],
+            "mode": list(plan.spec.limit_states),
+            "statistic": STATISTICS,
+            **analysis.options.labels(variables),
+        }
+        self.done = np.zeros(points * analysis.repeats, bool)
+        self._main = Columns(points)
+        self._runs, self._statistics = Columns(len(self.done)), Columns(points)
+        self._waiting: dict[int, dict[int, Result]] = {}
+        for name, example in self._promised().items():
+            for columns in (self._main, self._runs)[: analysis.repeats]:
+                columns.declare(name, example)
+
+    def _promised(self) -> dict[str, Any]:
+        options, sampled = self._analysis.options, isinstance(self._analysis.options, SamplingOptions)
+        found: dict[str, Any] = {"pf": np.nan, "beta": np.nan, **_PENDING, **dict.fromkeys(_COUNTS, 0)}
+        found |= dict.fromkeys(("pf_se", "pf_cov", "pf_low", "pf_high") * sampled, np.nan)
+        for name in options.promised:
+            shape = [len(self._labels[dim]) for dim in describe(name, self._analysis.method.quantities).dims]
+            twins = [f"{name}_se", f"{name}_cov"][: sampled * (1 + (name in WITH_COV))]
+            found |= dict.fromkeys([name, *twins] if all(shape) else [], np.empty(shape))
+        return found
+
+    def put(self, run: int, result: Result) -> None:
+        analysis = self._analysis
+        self.done[run] = True
+        if analysis.repeats == 1:
+            self._main.put(run, _flat(result))
+            return
+        point, repeat = divmod(run, analysis.repeats)
+        self._runs.put(run, {name: value for name, value in _flat(result).items() if not analysis.once(name)})
+        runs = self._waiting.setdefault(point, {})
+        runs[repeat] = result
+        if len(runs) == analysis.repeats:
+            del self._waiting[point]
+            pooled, statistics = pool([runs[k] for k in range(len(runs))], analysis.method, analysis.options)
+            self._main.put(point, _flat(pooled))
+            self._statistics.put(point, statistics)
+
+    def datasets(self) -> dict[str, xr.Dataset]:
+        """Copies of the group and its children, by their paths."""
+        analysis, own = self._analysis, self._analysis.method.quantities
+        parts: dict[str, tuple[Columns, tuple[str, ...]]] = {analysis.name: (self._main, ())}
+        if analysis.repeats > 1:
+            parts[f"{analysis.name}/repeats"] = self._runs, ("repeat",)
+            parts[f"{analysis.name}/convergence"] = self._statistics, ("statistic",)
+        sizes = {"repeat": analysis.repeats, **{dim: len(labels) for dim, labels in self._labels.items()}}
+        for columns, _ in parts.values():
+            for name, column in columns.arrays.items():
+                dims = describe(name, own).dims
+                for dim, size in zip(dims, column.shape[column.ndim - len(dims) :], strict=True):
+                    sizes[dim] = max(sizes.get(dim, 1), size)
+        found = {}
+        for path, (columns, leading) in parts.items():
+            variables = {name: self._variable(name, column, leading, sizes) for name, column in columns.arrays.items()}
+            used = {dim for variable in variables.values() for dim in variable.dims}
+            found[path] = xr.Dataset(variables, self._coordinates(used, sizes))
+        options = analysis.options.model_dump(exclude_none=True) | {"position": self._plan.analyses.index(analysis)}
+        found[analysis.name].attrs = {
+            key: v if isinstance(v, int | float | str) else repr(v) for key, v in options.items()
+        }
+        return found
+
+    def _variable(self, name: str, column: Array, leading: tuple[str, ...], sizes: Mapping[str, int]) -> xr.Variable:
+        sweep, quantity = self._plan.sweep, describe(name, self._analysis.method.quantities)
+        own = [sizes[dim] for dim in quantity.dims]
+        column = _padded(column, [*column.shape[1 : column.ndim - len(own)], *own])
+        values = column.astype(_TEXT if column.dtype == object else column.dtype)
+        attributes = {"long_name": quantity.long_name}
+        if column.dtype != object and (name.endswith("_cov") or not any(part in name for part in _IN_OWN_UNITS)):
+            attributes["units"] = "1"
+        shape = (*sweep.shape, *(sizes[dim] for dim in leading), *own)
+        return xr.Variable((*sweep.coordinates, *leading, *quantity.dims), values.reshape(shape), attributes)
+
+    def _coordinates(self, used: set[Any], sizes: Mapping[str, int]) -> dict[str, Any]:
+        sweep, found = self._plan.sweep, {}
+        for dim, labels in {**sweep.coordinates, **self._labels}.items():
+            if dim in used:
+                found[dim] = dim, np.array(labels, _TEXT if isinstance(labels[0], str) else None), {"long_name": dim}
+        for dim, first in (("repeat", 0), ("level", 1)):
+            if dim in used and dim not in found:
+                found[dim] = dim, first + np.arange(sizes[dim]), {"long_name": dim}
+        for name, column in sweep.cases.columns.items() if sweep.cases and "case" in used else ():
+            found[name] = "case", np.array(column), {"long_name": name}
+        units = [variable.unit for variable in self._plan.spec.variables.values()]
+        if "variable" in used and any(units):
+            found["variable_unit"] = "variable", np.array(units, _TEXT), {"long_name": "unit of each variable"}
+        return found

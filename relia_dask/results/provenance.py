@@ -1,0 +1,69 @@
+"""The root attributes of a store: what was run, with what, and when."""
+
+import importlib.metadata
+import json
+import math
+import platform
+from datetime import UTC, datetime
+from functools import cache
+from typing import Any
+
+from relia_dask._version import __version__
+from relia_dask.models.base import without_secrets
+from relia_dask.results.store import FORMAT_VERSION, SOFTWARE
+from relia_dask.study.plan import Plan
+from relia_dask.study.study import Study
+
+_PACKAGES = ("numpy", "scipy", "numba", "dask", "distributed", "xarray", "zarr")
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
+
+
+@cache
+def _versions() -> dict[str, str]:
+    others = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    return {SOFTWARE: __version__, "python": platform.python_version(), **others}
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _for_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_json(item) for item in value]
+    if callable(value):
+        return f"<function {getattr(value, '__qualname__', type(value).__name__)}>"
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def tables_of(plan: Plan) -> dict[str, Any]:
+    """The study in JSON's types, with the keys that were given."""
+    tables = plan.spec.model_dump(exclude_unset=True, warnings=False)
+    tables["analyses"] = {analysis.name: analysis.options.model_dump(exclude_unset=True) for analysis in plan.analyses}
+    return dict(_for_json(tables))
+
+
+def code_of(plan: Plan) -> dict[str, dict[str, str]]:
+    return {".".join(key): model.fingerprint() for key, model in plan.models.items()}
+
+
+def attributes(study: Study, plan: Plan) -> dict[str, Any]:
+    """Nested values are JSON text, so that the tree can also be saved as netCDF."""
+
+    def text(value: Any) -> str:
+        return without_secrets(json.dumps(_for_json(value), ensure_ascii=False))
+
+    return {
+        "software": SOFTWARE,
+        "format_version": FORMAT_VERSION,
+        "title": plan.spec.title,
+        "seed": plan.spec.seed,
+        "study": text(tables_of(plan)),
+        "study_file": study._path.name if study._path else "",
+        "study_text": without_secrets(study._text),
+        "overrides": text(study._overrides),
+        "model_files": text(code_of(plan)),
+        "versions": text(_versions()),
+        "created": now(),
+    }

@@ -1,0 +1,165 @@
+"""The Zarr store: reading it, and replacing its contents so that no reader meets a mixture of old and new.
+
+A new version is first written as one file, the snapshot. Its Zarr files then follow, each `status` after the values
+that it vouches for and the root last, and the snapshot is removed. Whoever finds a snapshot goes by that.
+"""
+
+import hashlib
+import json
+import time
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import msgpack
+import xarray as xr
+from zarr.core.buffer import cpu
+from zarr.storage import MemoryStore
+
+from relia_dask.errors import StudyError
+from relia_dask.results.folder import Folder, Location
+
+FORMAT_VERSION = 1
+SOFTWARE = "relia_dask"
+PRIVATE = ".relia"
+_ROOT, _SNAPSHOT, _CONTENTS = "zarr.json", f"{PRIVATE}/snapshot", f"{PRIVATE}/contents"
+
+
+class DamagedStore(StudyError):
+    pass
+
+
+def _parsed(root: bytes | None) -> dict[str, Any]:
+    with suppress(ValueError):
+        if isinstance(parsed := json.loads(root or b"{}"), dict):
+            return parsed
+    return {}
+
+
+def _nodes(root: Mapping[str, Any]) -> dict[str, Any]:
+    return dict((root.get("consolidated_metadata") or {}).get("metadata", {}))
+
+
+def check_ours(folder: Folder) -> dict[str, Any]:
+    """The root's attributes, or none where a store may be begun. Anything else that is there is refused."""
+    try:
+        names = folder.names()
+        root = _parsed(folder.get(_ROOT))
+    except NotADirectoryError:
+        raise StudyError("is a file or inside one, and not a store; choose another name", file=folder.name) from None
+    attributes = dict(root.get("attributes") or {})
+    version = attributes.get("format_version")
+    if attributes.get("software") != SOFTWARE and names and (root or PRIVATE not in names):
+        raise StudyError("is not a relia_dask store, and is left as it is; choose another name", file=folder.name)
+    if attributes and not (isinstance(version, int) and version <= FORMAT_VERSION):
+        raise StudyError(
+            f"has format version {version}, which is newer than this relia_dask can read ({FORMAT_VERSION}); upgrade "
+            "relia_dask",
+            file=folder.name,
+        )
+    return attributes
+
+
+def _files_under(folder: Folder, path: str, depth: int) -> list[str]:
+    if not depth:
+        return [path]
+    return [file for name in folder.names(path) for file in _files_under(folder, f"{path}/{name}", depth - 1)]
+
+
+def _consistent_files(folder: Folder) -> dict[str, bytes]:
+    for _ in range(50):
+        before = folder.read([_ROOT, _SNAPSHOT, _CONTENTS])
+        if _SNAPSHOT in before:
+            return dict(msgpack.unpackb(before[_SNAPSHOT])["files"])
+        paths = json.loads(before.get(_CONTENTS, b"[]"))
+        for name, node in _nodes(_parsed(before.get(_ROOT))).items():  # A copy may lack the list, or have more.
+            if "shape" in node and f"{name}/{_ROOT}" not in paths:
+                paths += _files_under(folder, f"{name}/c", len(node["shape"]))
+        files = folder.read([_ROOT, *paths])
+        if folder.read([_ROOT, _SNAPSHOT, _CONTENTS]) == before:
+            if missing := sorted({_ROOT, *paths} - set(files)):
+                raise ValueError(f"{missing[0]} is missing")
+            return files
+        time.sleep(0.1)
+    raise OSError("it keeps changing")
+
+
+def read(folder: Folder) -> xr.DataTree:
+    try:
+        if not check_ours(folder) and folder.get(_SNAPSHOT) is None:
+            raise StudyError("there is no store here; check the path, or run the study first", file=folder.name)
+        files = _consistent_files(folder)
+        memory = MemoryStore({path: cpu.Buffer.from_bytes(content) for path, content in files.items()}, read_only=True)
+        return xr.open_datatree(memory, engine="zarr", zarr_format=3, consolidated=True).load()  # type: ignore[arg-type]
+    except StudyError:
+        raise
+    except OSError as error:
+        raise StudyError(f"cannot be read: {error.strerror or error}", file=folder.name) from None
+    except Exception as error:
+        reason = f"is damaged ({error}); run its study again to rebuild it from its checkpoints"
+        raise DamagedStore(reason, file=folder.name) from None
+
+
+def open_store(store: Location, *, storage_options: Mapping[str, Any] | None = None) -> xr.DataTree:
+    """Reads a result store into memory. Unlike `xarray.open_datatree`, this is safe while a run is writing to it."""
+    return read(Folder.at(store, storage_options))
+
+
+def _render(tree: xr.DataTree) -> dict[str, bytes]:
+    files: dict[str, Any] = {}
+    # A filter that is added, since one that is set and restored would not be safe beside other threads.
+    warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+    tree.to_zarr(MemoryStore(files), zarr_format=3, write_inherited_coords=True, write_empty_chunks=True)
+    return {path: buffer.to_bytes() for path, buffer in files.items()}
+
+
+class Writer:
+    """For the holder of the store's lease. Files that it did not write are never removed."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder = folder
+        self._written: dict[str, bytes] = {}
+        if (snapshot := folder.get(_SNAPSHOT)) is not None:
+            self._apply(**msgpack.unpackb(snapshot))
+
+    @staticmethod
+    def interrupted(folder: Folder) -> bool:
+        return _SNAPSHOT.rpartition("/")[2] in folder.names(PRIVATE)
+
+    def publish(self, tree: xr.DataTree) -> None:
+        files = _render(tree)
+        if (snapshot := self._folder.get(_SNAPSHOT)) is not None:
+            self._apply(**msgpack.unpackb(snapshot))
+        stale = [path for path in json.loads(self._folder.get(_CONTENTS) or b"[]") if path not in files]
+        self._folder.write({_SNAPSHOT: msgpack.packb({"files": files, "stale": stale})})
+        self._apply(files, stale)
+
+    def _apply(self, files: dict[str, bytes], stale: list[str]) -> None:
+        folder = self._folder
+        if any(path.startswith("/") or ".." in path.replace("\\", "/").split("/") for path in [*files, *stale]):
+            raise DamagedStore(f"is damaged: {PRIVATE} names files outside it; choose another name", file=folder.name)
+        self._withdraw(_parsed(folder.get(_ROOT)), _parsed(files[_ROOT]))
+        digests = {path: hashlib.sha256(content).digest() for path, content in files.items()}
+        changed = [path for path in files if self._written.get(path) != digests[path] and path != _ROOT]
+        self._written = {}
+        for is_status in (False, True):
+            folder.write({path: files[path] for path in changed if ("/status/c" in path) == is_status}, durable=False)
+        folder.write({_ROOT: files[_ROOT]})
+        folder.remove(stale)
+        folder.sync(changed)
+        folder.write({_CONTENTS: json.dumps(sorted(files)).encode()})
+        folder.remove([_SNAPSHOT])
+        self._written = digests
+
+    def _withdraw(self, old: dict[str, Any], new: dict[str, Any]) -> None:
+        """Hides from the root whatever is about to change its shape or its meaning."""
+        same_run = all(
+            old.get("attributes", {}).get(key) == new["attributes"][key] for key in ("fingerprint", "created")
+        )
+        before, after = _nodes(old), _nodes(new)
+        kept = {name: node for name, node in before.items() if same_run and after.get(name) == node}
+        if len(kept) < len(before):
+            old["consolidated_metadata"]["metadata"] = kept
+            old["attributes"]["complete"] = 0
+            self._folder.write({_ROOT: json.dumps(old).encode()})

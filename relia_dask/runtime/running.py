@@ -1,0 +1,104 @@
+"""`run`: a study in, labelled results out."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, closing, contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import threadpoolctl
+import xarray as xr
+
+from relia_dask.errors import RunError, StudyError
+from relia_dask.results import provenance
+from relia_dask.results.folder import Folder, Location
+from relia_dask.results.layout import Group
+from relia_dask.runtime.checkpoint import Checkpoint
+from relia_dask.runtime.dispatch import Dispatcher
+from relia_dask.runtime.pool import Pool, ThreadPool
+from relia_dask.runtime.progress import Progress, showing
+from relia_dask.runtime.storing import Storing, tree_of
+from relia_dask.study.plan import Plan
+from relia_dask.study.study import Study, require_study
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Called only once there is work to do, so that a refused or finished study starts no cluster.
+Connect = Callable[[Plan, Progress], AbstractContextManager[Pool]]
+
+
+def execute(study: Study, folder: Folder | None, overwrite: bool, connect: Connect, progress: Progress) -> xr.DataTree:
+    plan = study._plan()
+    attributes = provenance.attributes(study, plan)
+    storing = Storing(folder, plan, attributes, overwrite) if folder else None
+    if storing and (tree := storing.finished()) is not None:
+        progress.say("The store already holds the results of this study")
+        return tree
+    groups = {analysis.name: Group(plan, analysis) for analysis in plan.analyses}
+
+    def compute(checkpoint: Checkpoint) -> None:
+        done, runs = (sum(map(count, (group.done for group in groups.values()))) for count in (_finished, len))
+        if done:
+            progress.say(f"Resuming: {done:,} of {runs:,} runs are in the store")
+        if done < runs:
+            # One BLAS thread, as on workers: the cores are taken, and sums then round alike everywhere.
+            with connect(plan, progress) as pool, closing(pool), threadpoolctl.threadpool_limits(1):
+                try:
+                    Dispatcher(plan, groups, pool, checkpoint, progress).run()
+                except OSError as error:
+                    raise RunError(f"the run broke: {error}. Mend that, and run again to resume") from error
+
+    if storing is None:
+        compute(Checkpoint())
+        return tree_of(groups, attributes)
+    with storing.open(groups, progress.say) as checkpoint:
+        compute(checkpoint)
+    return storing.tree
+
+
+def _finished(done: Any) -> int:
+    return int(done.sum())
+
+
+def _current_client() -> "Client | None":
+    try:
+        return sys.modules["distributed"].Client.current() if "distributed" in sys.modules else None
+    except ValueError:
+        return None
+
+
+@contextmanager
+def _given(client: "Client | None", plan: Plan, progress: Progress) -> Iterator[Pool]:
+    if client is None:
+        yield ThreadPool()
+        return
+    from relia_dask.runtime.client_pool import ClientPool, check_installations
+
+    if not hasattr(client, "nthreads") or client.asynchronous or client.status != "running":
+        raise StudyError("client must be an open, synchronous distributed.Client, such as Client(cluster)")
+    check_installations(client)
+    yield ClientPool(client)
+
+
+def run(
+    study: Study,
+    store: Location | None = None,
+    client: "Client | None" = None,
+    *,
+    overwrite: bool = False,
+    progress: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.DataTree:
+    """Runs every analysis at every point, and returns a tree with a group for each analysis.
+
+    `store` is a path or a URL such as s3://bucket/x.zarr, for which `storage_options` go to fsspec. A store that holds
+    part of this study is carried on; one that holds another is refused, unless `overwrite` is set. Without `client` the
+    work goes to the current Dask client, or else to local threads. `progress` shows it on standard error.
+
+    Bad input raises StudyError, and a lost cluster or a full disk RunError. A point that fails raises nothing: see
+    its `status` and `message`.
+    """
+    folder = None if store is None else Folder.at(store, storage_options)
+    with showing(progress) as shown:
+        return execute(require_study(study), folder, overwrite, partial(_given, client or _current_client()), shown)

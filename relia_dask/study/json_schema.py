@@ -1,0 +1,30 @@
+"""The JSON Schema of the study file, for editors. It comes from the same tables that check a study."""
+
+from typing import Any
+
+from relia_dask.inputs.families import FAMILIES
+from relia_dask.methods import METHODS
+from relia_dask.study.schema import Spec
+
+
+def _as_toml(node: Any) -> Any:
+    """TOML has no null, and a count such as 1e7 is a float there."""
+    if isinstance(node, list):
+        return [_as_toml(item) for item in node if item != {"type": "null"}]
+    if isinstance(node, dict):
+        found = {key: _as_toml(value) for key, value in node.items() if value is not None}
+        return found | ({"type": "number", "multipleOf": 1} if found.get("type") == "integer" else {})
+    return node
+
+
+def json_schema() -> dict[str, Any]:
+    schema = Spec.model_json_schema()
+    choices = []
+    for name, method in METHODS.items():
+        options = method.options.model_json_schema() | {"title": name, "description": method.run.__doc__ or name}
+        options["properties"]["method"] = {"const": name}
+        options["required"] = [] if name == "auto" else ["method"]
+        choices.append(options)
+    schema["properties"]["analyses"]["additionalProperties"] = {"anyOf": choices}
+    schema["$defs"]["Variable"]["properties"]["dist"]["examples"] = list(FAMILIES)
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_as_toml(schema), "title": "relia_dask study"}

@@ -1,0 +1,65 @@
+"""Problems with known answers, and ways to run the product, that many tests share."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import relia_dask as rd
+
+ROOT = Path(__file__).parents[1]
+RELIA = [sys.executable, "-m", "relia_dask"]
+
+
+def normal(mean=0.0, std=1.0):
+    return {"dist": "normal", "mean": mean, "std": std}
+
+
+ROOF_TRUSS = {
+    "variables": {
+        "q": normal(2e4, 1400),
+        "l": normal(12, 0.12),
+        "As": normal(9.82e-4, 5.892e-5),
+        "Ac": normal(0.04, 0.0048),
+        "Es": normal(1e11, 6e9),
+        "Ec": normal(2e10, 1.2e9),
+    },
+    "limit_states": {"g": "0.03 - q*l^2/2*(3.81/(Ac*Ec) + 1.13/(As*Es))"},
+}
+# By quadrature.
+ROOF_TRUSS_PF = 0.00935943
+ROOF_TRUSS_DPF_DMEAN = [1.10529e-05, 0.0403689, -185.83, -2.12509, -1.82485e-12, -3.76342e-12]
+ROOF_TRUSS_DPF_DSTD = [1.58826e-05, 0.018003, 204.668, 2.52838, 2.00977e-12, 2.00071e-12]
+
+
+def solve(problem, seed=1, **options):
+    """One analysis of a problem, as a Dataset."""
+    return rd.run(rd.Study(**problem, seed=seed, analyses={"it": options}))["it"].to_dataset()
+
+
+def errors_off(result, name, right):
+    """The largest distance from the right value, in reported standard errors; NaN if any is missing."""
+    return float(np.max(np.abs(result[name].values - right) / result[f"{name}_se"].values))
+
+
+def relia(*arguments, cwd, env=None, timeout=200):
+    """The real command, in a process of its own."""
+    return subprocess.run(
+        [*RELIA, *map(str, arguments)],
+        cwd=cwd,
+        env={**os.environ, **(env or {})},
+        capture_output=True,
+        encoding="utf-8",
+        timeout=timeout,
+        check=False,
+    )
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
