@@ -1,17 +1,18 @@
 """Reliability problems with known answers. `PROBLEMS[name].study` holds keywords for `relia_dask.Study`.
 
 The problems named rpN are from the reliability challenge of TNO (RPRepo). They, `axial_beam`, `four_branch` and
-`r_minus_s` are as collected in otbenchmark. Their Pf is a closed form where there is one, and otherwise from 8 scrambles
-of 2^22 importance-weighted Sobol points. The others were made for this benchmark, and their Pf is computed here from a
-closed form or by quadrature.
+`r_minus_s` are as collected in otbenchmark. Their Pf is a closed form where there is one, and otherwise from 8
+scrambles of 2^22 importance-weighted Sobol points. The others were made for this benchmark, and their Pf is computed
+here from a closed form or by quadrature.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import integrate, special, stats
+from scipy import integrate, linalg, special, stats
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,7 @@ class Problem:
 PROBLEMS: dict[str, Problem] = {}
 
 
-def add(
-    suite: str, name: str, pf: float, variables: Any, *modes: str, failure: str = "series", **tables: Any
-) -> None:
+def add(suite: str, name: str, pf: float, variables: Any, *modes: str, failure: str = "series", **tables: Any) -> None:
     """`variables` is a table, a list that becomes x1, x2, ..., or a number of standard normals."""
     if isinstance(variables, int):
         variables = [normal(0, 1)] * variables
@@ -58,6 +57,16 @@ def total(first: int, last: int, term: str = "x{}") -> str:
     return "(" + " + ".join(term.format(i) for i in range(first, last + 1)) + ")"
 
 
+def listed(first: int, last: int, term: str = "x{}") -> str:
+    return ", ".join(term.format(i) for i in range(first, last + 1))
+
+
+def oblique(variables: int, count: int) -> str:
+    """Independent standard normals, each made of all the variables."""
+    rows = (" ".join(f"{sign:+}*x{i}" for i, sign in enumerate(row, 1)) for row in linalg.hadamard(variables)[:count])
+    return ", ".join(f"({row})/sqrt({variables})" for row in rows)
+
+
 def unit(first: int, last: int) -> str:
     """A standard normal made of several."""
     return f"{total(first, last)}/sqrt({last - first + 1})"
@@ -74,8 +83,19 @@ def either(*probabilities: float) -> float:
 
 def expectation(function: Callable[[float], float], variable: Any) -> float:
     edges = np.concatenate([variable.ppf(np.logspace(-25, -1, 25)), variable.isf(np.logspace(-1, -25, 25))])
-    parts = zip(edges[:-1], edges[1:], strict=True)
+    parts = pairwise(edges)
     return sum(integrate.fixed_quad(lambda x: function(x) * variable.pdf(x), a, b, n=60)[0] for a, b in parts)
+
+
+def first_passage(steps: int, barrier: float, width: float = 0.02) -> float:
+    """Of a walk with standard normal steps, by carrying forward the density of the walks that have not crossed."""
+    places = np.arange(barrier - width / 2, -2 * barrier, -width)
+    step, alive = (width * stats.norm.pdf(x) for x in (width * np.arange(-500, 501), places))
+    pf = tail(barrier)
+    for _ in range(steps - 1):
+        pf += alive @ tail(barrier - places)
+        alive = np.convolve(alive, step, "same")
+    return float(pf)
 
 
 def _standard() -> None:
@@ -144,11 +164,22 @@ def _hard() -> None:
     four = [f"{4 + 0.1 * k} - {unit(10 * k + 1, 10 * k + 10)}" for k in range(4)]
     problem("four_regions_40", either(*tail(4 + 0.1 * np.arange(4))), 40, f"min({', '.join(four)})")
     problem("two_sided_100", 2 * tail(4), 100, f"4 - abs({unit(1, 100)})")
-    problem("weakest_of_30", either(*[tail(4.5)] * 30), 30, f"4.5 - max({', '.join(f'x{i}' for i in range(1, 31))})")
+    problem("weakest_of_100", either(*[tail(4.5)] * 100), 100, f"4.5 - max({listed(1, 100)})")
+    problem("three_of_10", stats.binom.sf(2, 10, tail(2.5)), 10, f"2.5 - {total(1, 10, 'where(x{} > 2.5, 1, 0)')}")
+    sums = {"s1": "x1"} | {f"s{i}": f"s{i - 1} + x{i}" for i in range(2, 101)}
+    problem("first_passage", first_passage(100, 42), 100, f"42 - max({listed(1, 100, 's{}')})", definitions=sums)
+    problem("oblique_64", either(*[tail(4.5)] * 64), 64, f"4.5 - max({oblique(64, 64)})")
     hidden = f"min(0.1*(4 - {unit(1, 15)}), where({unit(16, 30)} < 3.5, 5, 4.2 - {unit(16, 30)}))"
     problem("hidden_30", either(tail(4), tail(4.2)), 30, hidden)
     ball = "(x1 + 2.5)^2 + (x2 - 2)^2"
     problem("island", tail(4) + stats.ncx2.cdf(0.25, 2, 10.25), 2, f"min(4 - x1, 100*({ball} - 0.25))")
+    pf = either(tail(4.2), stats.ncx2.cdf(0.25, 2, 16))
+    problem("island_in_30", pf, 30, f"min(4.2 - {unit(3, 30)}, 100*((x1 - 4)^2 + x2^2 - 0.25))")
+    pf = tail(4.5) + stats.ncx2.cdf(1, 8, 9)
+    problem("island_of_8", pf, 8, f"min(4.5 - x1, 100*((x8 - 3)^2 + {total(1, 7, 'x{}^2')} - 1))")
+    pf = either(tail(4.2), tail(1.8) ** 3)
+    problem("hidden_corner", pf, 20, f"min(4.2 - {unit(4, 20)}, 30*(1.8 - min(x1, x2, x3)))")
+    problem("nan_fails", either(tail(4), tail(4.2)), 3, "min(4.2 - x2, 1 + sqrt(4 - x1))", invalid="failure")
     problem("small_ball", stats.ncx2.cdf(0.04, 3, 12), 3, f"{total(1, 3, '(x{} - 2)^2')} - 0.04")
     problem("sphere_30", stats.chi2.sf(80, 30), 30, f"80 - {total(1, 30, 'x{}^2')}")
     problem("offset_sphere", stats.ncx2.sf(50, 10, 0.9), 10, f"50 - {total(1, 10, '(x{} - 0.3)^2')}")
@@ -159,16 +190,15 @@ def _hard() -> None:
     problem("convex_30", pf, 30, f"3 - {unit(6, 30)} + 0.5*{total(1, 5, 'x{}^2')}")
     pf = expectation(lambda x: tail(4 + np.sin(3 * x)), stats.norm())
     problem("wavy", pf, 2, "4 + sin(3*x1) - x2")
-    problem("parallel_5", tail(1.5) ** 5, 20, *(f"1.5 - {unit(4 * k + 1, 4 * k + 4)}" for k in range(5)),
-            failure="parallel")
+    problem(
+        "parallel_5", tail(1.5) ** 5, 20, *(f"1.5 - {unit(4 * k + 1, 4 * k + 4)}" for k in range(5)), failure="parallel"
+    )
     problem("corner", tail(2) ** 4, 4, "2 - min(x1, x2, x3, x4)")
     modes = "3 - x1", "1e6*(2.5 - x2)", "1e-6*(4.4 - x3)", "2 - x4", "3.5 - x5"
     pf = either(tail(3) * tail(2.5), tail(4.4), tail(2) * tail(3.5))
     problem("mixed_units", pf, 5, *modes, failure="(g1 and g2) or g3 or (g4 and g5)")
     exponentials = [{"dist": "exponential", "mean": 1}] * 50
     problem("exponentials_50", special.gammaincc(50, 90), exponentials, f"90 - {total(1, 50)}")
-    gammas = [{"dist": "gamma", "shape": 6, "scale": 1}] * 100
-    problem("gammas_100", special.gammaincc(600, 720), gammas, f"720 - {total(1, 100)}")
     spread = np.log1p(0.2**2)
     pairs = {"pairs": [[f"x{i}", f"x{i + 1}", 0.4] for i in range(1, 8)], "kind": "normal"}
     pf = tail((np.log(25) + 4 * spread) / np.sqrt(spread * (8 + 14 * 0.4)))
@@ -182,6 +212,8 @@ def _hard() -> None:
     problem("verdict_10", tail(6), 10, verdict(f"6 - {unit(1, 10)}"))
     problem("verdict_30", tail(4) + tail(4.2), 30, verdict(f"min(4 - {unit(1, 30)}, 4.2 + {unit(1, 30)})"))
     problem("verdict_100", tail(4), 100, verdict(f"4 - {unit(1, 100)}"))
+    problem("verdict_corner", tail(1.5) ** 4, 10, verdict(f"1.5 - min({listed(1, 4)})"))
+    problem("verdict_oblique", either(*[tail(4.2)] * 6), 32, verdict(f"4.2 - max({oblique(32, 6)})"))
     problem("verdict_sphere", stats.chi2.sf(45, 8), 8, verdict(f"45 - {total(1, 8, 'x{}^2')}"))
 
 

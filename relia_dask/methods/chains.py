@@ -148,7 +148,7 @@ def _fill(
     seeds = np.resize(rng.permutation(np.flatnonzero(level.inside)), chains)
     u, g = np.empty((level.u.shape[1], samples)), np.empty(samples)
     u[:, :chains], g[:chains] = level.u.T[:, seeds], level.g[seeds]
-    mover.start(u[:, :chains], np.count_nonzero(np.bincount(level.ancestors[seeds])))
+    mover.start(u[:, :chains], int(np.count_nonzero(np.bincount(level.ancestors[seeds]))))
     accepted = 0
     for start in range(chains, samples, chains):
         count = min(chains, samples - start)
@@ -164,7 +164,7 @@ def _fill(
             keep = allowed & (values <= level.threshold)
         u[:, now] = np.where(keep, moved, u[:, before])
         g[now] = np.where(keep, values, g[before])
-        kept = np.count_nonzero(keep)
+        kept = int(np.count_nonzero(keep))
         mover.tune(kept / count)
         accepted += kept
     return u.T, g, np.resize(level.ancestors[seeds], samples), accepted / (samples - chains)

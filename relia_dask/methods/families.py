@@ -55,12 +55,13 @@ class Families:
 
 
 def upper_bound(level: Level) -> float:
-    """A 95% bound on Pf from a level that has not reached failure."""
+    """A 95% bound on Pf from a level that has not reached failure, or 1 if it has too few families to give one."""
+    if np.isnan(level.acceptance):  # The first level, whose points are independent.
+        return binomial_interval(int(np.count_nonzero(level.g <= 0)), len(level.g))[1]
     sizes = np.bincount(level.ancestors[level.inside])
-    sizes = sizes[sizes > 0]
-    if len(sizes) == len(level.g):
-        return binomial_interval(0, len(sizes))[1]
-    families = Families._from_sums(level.probability * sizes[:, None] / sizes.sum(), len(level.g))
+    families = Families._from_sums(level.probability * sizes[sizes > 0, None] / sizes.sum(), len(level.g))
+    if families.count < FEWEST_FAMILIES:
+        return 1.0
     high = families.interval()[1]
     if level.stalled:
         # Every point was safe, but only those of different families are independent trials.

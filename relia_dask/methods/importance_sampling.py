@@ -1,6 +1,6 @@
 """Importance sampling around the design points."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pydantic
@@ -12,15 +12,19 @@ from relia_dask.methods.auto.anchors import Anchors
 from relia_dask.methods.auto.explore import explore, reach_for, sweep_shell
 from relia_dask.methods.auto.probe import USUAL_EFFORT, Probe
 from relia_dask.methods.auto.refine import defended, refine
-from relia_dask.methods.base import Method, Quantity, Result, SamplingOptions
+from relia_dask.methods.auto.settle import settle
+from relia_dask.methods.base import Method, Result, SamplingOptions
 from relia_dask.methods.design_point import find_design_points
 from relia_dask.methods.intervals import binomial_interval
 from relia_dask.methods.proposals import Gaussian, Mixture, squares
 from relia_dask.methods.replicates import Replicates
-from relia_dask.methods.weighted import FAILURE_QUANTITIES, HISTORY_QUANTITIES, bounded
+from relia_dask.methods.weighted import FAILURE_QUANTITIES, STRATEGY_QUANTITIES, bounded
 
 if TYPE_CHECKING:
     from relia_dask.methods.space import Space
+
+# How far short of a design point's tangent plane its own density still draws enough points.
+_SLACK = 1.5
 
 
 class ImportanceOptions(SamplingOptions):
@@ -62,11 +66,15 @@ def run(space: "Space", options: ImportanceOptions) -> Result:
     sample = Replicates(space, mixture, options.samples, 100)
     sample.run(options.target_cov or 0.0)
     if not sample.pf:
-        high = binomial_interval(0, sample.drawn)[1] if mixture is None else np.nan
+        high = binomial_interval(0, sample.drawn)[1] if mixture is None else 1.0
         bound = f", so Pf is below {high:.2g}" if mixture is None else ""
-        message = f"None of {sample.drawn:,} points failed{bound}. Check that g can reach 0, or use auto."
-        return Result(bounded(space, high) | {"strategy": strategy}, "no_failures", message)
-    values = sample.values() | sample.samples().stored(space, options.failure_samples) | {"strategy": strategy}
+        message = (
+            f"None of {sample.drawn:,} points failed{bound}. Check that g can reach 0, raise samples, or use auto."
+        )
+        return bounded(space, high, "no_failures", message, {"strategy": strategy})
+    values: dict[str, Any] = (
+        sample.values() | sample.samples().stored(space, options.failure_samples) | {"strategy": strategy}
+    )
     if not reason:
         values["design_point"] = space.to_physical(points)[squares(points).argmin()]
     if not sample.sound:
@@ -92,22 +100,19 @@ def _checked(probe: Probe, points: Array) -> tuple[Array, str]:
     failed = probe.combine(modes) <= 0
     if failed[0]:
         return points, "the medians already fail"
-    anchors.from_failures(u[failed], modes[failed], reach_for(beta, probe.dimension))
-    strays = ~anchors.explains(u[failed])
-    if strays.any() and (anchors.lost or strays.mean() > 0.25):
-        return points, "there are failures far from every design point"
+    strays = anchors.from_failures(u[failed], modes[failed], reach_for(beta, probe.dimension))
+    if len(strays):
+        settled = settle(probe, strays)
+        if not len(settled) or not anchors.explains(settled, _SLACK).all():
+            return points, "there are failures far from every design point"
     return anchors.points, ""
 
 
 def _fitted(probe: Probe) -> tuple[Mixture | None, str]:
-    found = explore(probe)
+    found = explore(probe, np.empty((0, probe.dimension)))
     if found.common or found.empty or (proposal := refine(probe, found)) is None:
         return None, "the variables as they are"
     return proposal.mixture, "from a mixture fitted to sampled failures"
 
 
-METHOD = Method(
-    ImportanceOptions,
-    run,
-    FAILURE_QUANTITIES | HISTORY_QUANTITIES | {"strategy": Quantity("where the points were drawn, and why", (), "first")},
-)
+METHOD = Method(ImportanceOptions, run, FAILURE_QUANTITIES | STRATEGY_QUANTITIES)

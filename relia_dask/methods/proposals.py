@@ -14,6 +14,7 @@ from relia_dask._types import Array
 
 # Up to here a full covariance can be learnt from a few hundred points, and one point locates a region.
 FEW_VARIABLES = 12
+CELL = 0.25
 
 _NARROW = 0.75
 _LOGISTIC = np.sqrt(3) / np.pi
@@ -91,12 +92,12 @@ class Gaussian:
         return u
 
     def log_ratio(self, u: Array) -> Array:
-        y = (u - self.mean) / self.scale
-        along = y @ self.axes
+        axes = self.axes / self.scale[:, None]
+        along = u @ axes - self.mean @ axes
         narrow = self.spread < _NARROW
         distance = along**2 @ np.where(narrow, 0, self.spread**-2)
         if len(self.spread) < len(self.mean):
-            distance += squares(y) - squares(along)
+            distance += squares((u - self.mean) / self.scale) - squares(along)
         for axis in np.flatnonzero(narrow):
             t = np.abs(along[:, axis]) / (_LOGISTIC * self.spread[axis])
             distance += 2 * t + 4 * np.log1p(np.exp(-t)) + np.log(_LOGISTIC**2 / (2 * np.pi))
@@ -131,7 +132,38 @@ class Shell:
         return ratio
 
 
-Component = Gaussian | Shell
+@dataclass(frozen=True)
+class Alike:
+    """Independent variables with one density: f, reweighted so that the cells between `edges` have these `shares`.
+
+    It suits failure by any one, or any few, of many like members, whose regions are too many to list. The edges
+    are consecutive multiples of CELL, 0 among them.
+    """
+
+    columns: int
+    edges: Array
+    shares: Array
+
+    @staticmethod
+    def masses(edges: Array) -> Array:
+        """The probability of each cell under f."""
+        return np.asarray(np.abs(np.diff(special.ndtr(-np.abs(edges)), prepend=0, append=0)))
+
+    def place(self, z: Array) -> Array:
+        level, ends = special.ndtr(z[:, : self.columns]), np.cumsum(self.shares)
+        cell = np.searchsorted(ends[:-1], level)
+        above = np.clip((ends[cell] - level) / self.shares[cell], 1e-12, 1 - 1e-12)
+        tails = np.pad(special.ndtr(-np.abs(self.edges)), 1)
+        depth = special.ndtri(above * tails[cell] + (1 - above) * tails[cell + 1])
+        return np.asarray(np.where(cell > np.searchsorted(self.edges, 0), -depth, depth))
+
+    def log_ratio(self, u: Array) -> Array:
+        cells = ((u - self.edges[0]) / CELL + 1).astype(int)
+        ratio: Array = np.log(self.shares / self.masses(self.edges)).take(cells, mode="clip") @ np.ones(self.columns)
+        return ratio
+
+
+Component = Gaussian | Shell | Alike
 
 
 @dataclass(frozen=True)

@@ -102,6 +102,10 @@ class Replicates:
             return self.failures > 0
         return self.effective >= _FEWEST_EFFECTIVE and self.largest <= _LARGEST_SHARE * self.sums[:, 0].sum()
 
+    def reaches(self, u: Array) -> bool:
+        """Whether a failure at any of these points would have carried only a small share of Pf."""
+        return not len(u) or bool(-self.mixture.log_ratio(u).min() < np.log(_LARGEST_SHARE * self.pf * self.drawn))
+
     def doubt(self) -> str:
         """What is wrong with unsound weights."""
         return (

@@ -35,7 +35,7 @@ class LevelOptions(SamplingOptions):
             f"A level of {self.samples:,} samples in {space.dimension:,} variables is too large to hold in memory. "
             f"Set samples to at most {_MOST_CELLS // space.dimension:,} and raise repeats instead."
         )
-        return Result(bounded(space, np.nan) | {"pf_low": np.nan}, "failed", message)
+        return Result({}, "failed", message)
 
 
 class SubsetOptions(LevelOptions):
@@ -52,14 +52,16 @@ def run(space: "Space", options: SubsetOptions) -> Result:
         return refusal
     u = space.design("lhs", options.samples, 1).normals(0, options.samples).T
     length = options.chain_length or round(1 / options.p0)
-    rows = []
+    rows, high = [], 1.0
     for level in levels(space.g, u, space.g(u), space.rng(1), options.p0, length, options.kernel):
         rows.append((level.threshold, np.count_nonzero(level.inside) / options.samples, level.acceptance))
+        if not level.failed:
+            high = min(high, upper_bound(level))
         if len(rows) == options.max_levels:
             break
     values: dict[str, Any] = dict(zip(("threshold", "level_pf", "acceptance_rate"), np.array(rows).T, strict=True))
     if not level.failed:
-        return _bound(space, level, len(rows), values)
+        return _bound(space, level, len(rows), high, values)
 
     families, failures = Families.of(space, level)
     values |= families.values(space) | failures.stored(space, options.failure_samples)
@@ -75,24 +77,19 @@ def run(space: "Space", options: SubsetOptions) -> Result:
     return Result(values)
 
 
-def _bound(space: "Space", level: Level, count: int, values: dict[str, Any]) -> Result:
-    if count == 1:
-        high = binomial_interval(int(np.count_nonzero(level.g <= 0)), len(level.g))[1]
-    else:
-        high = upper_bound(level)
-    values |= bounded(space, high)
+def _bound(space: "Space", level: Level, count: int, high: float, values: dict[str, Any]) -> Result:
     if level.stalled:
         message = (
             f"No failure was found: every point of level {count} has g = {level.threshold:.6g}, so the chains have "
             f"nothing to follow. Pf is below {high:.2g} unless they missed a region. Check that g can reach 0; if g "
-            "is flat or only says pass or fail, use auto."
+            "is flat or only says pass or fail, use auto; or raise samples."
         )
-        return Result(values, "no_failures", message)
+        return bounded(space, high, "no_failures", message, values)
     message = (
         f"After max_levels = {count} the threshold is still {level.threshold:.6g}, not 0. Pf is below {high:.2g} "
         "unless the chains missed a region. Check that g can reach 0, or raise max_levels."
     )
-    return Result(values, "not_converged", message)
+    return bounded(space, high, "not_converged", message, values)
 
 
 METHOD = Method(

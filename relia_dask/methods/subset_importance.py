@@ -77,9 +77,10 @@ def _mean(weights: Array, samples: int) -> tuple[float, float]:
 
 
 def run(space: "Space", options: LevelOptions) -> Result:
-    """P_k = Σ I_k f/h_k / (N Π_q<k P_q), with h_k centred on the likeliest point of level k-1 (Song, Lu and Qiao, 2009).
+    """P_k = Σ I_k f/h_k / (N Π_q<k P_q), with h_k centred on the likeliest point of level k-1.
 
-    The product of the P_k telescopes to the last level's importance estimate, whose variance is therefore Pf's.
+    After Song, Lu and Qiao (2009). The product of the P_k telescopes to the last level's importance estimate, whose
+    variance is therefore Pf's.
     """
     if refusal := options.too_large(space):
         return refusal
@@ -109,7 +110,7 @@ def run(space: "Space", options: LevelOptions) -> Result:
             f"Failure was not reached: {cause} at g = {level.threshold:.6g}, in level {len(thresholds)}. Pf is below "
             f"{high:.2g} unless a region was missed. Check that g can reach 0, raise max_levels, or use auto."
         )
-        return Result(values | bounded(space, high), "no_failures" if level.stalled else "not_converged", message)
+        return bounded(space, high, "no_failures" if level.stalled else "not_converged", message, values)
 
     count = effective_count(level.weights)
     values |= _estimates(space, level, samples, count, first=len(thresholds) == 1)

@@ -1,6 +1,6 @@
 """Estimates, errors and stored samples from weighted failure points that fall into independent groups."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +8,14 @@ import numpy as np
 from scipy import special
 
 from relia_dask._types import Array
-from relia_dask.methods.base import Quantity
+from relia_dask.methods.base import Quantity, Result, Status
 
 if TYPE_CHECKING:
     from relia_dask.methods.space import Space
 
 # The most numbers in one batch of points, which bounds memory whatever the sample size and the dimension.
 BATCH_CELLS = 2**22
+_RESAMPLING = 99
 
 LEVEL_QUANTITIES = {
     "threshold": Quantity("threshold of g that defines the level", ("level",), "none"),
@@ -24,11 +25,7 @@ FAILURE_QUANTITIES = {
     "failure_x": Quantity("values of the variables at failure", ("failure_sample", "variable"), "first"),
     "failure_weight": Quantity("share of Pf that the failure sample stands for", ("failure_sample",), "first"),
 }
-HISTORY_QUANTITIES = {
-    "history_evaluations": Quantity("evaluations of g so far", ("step",), "none"),
-    "history_pf": Quantity("failure probability so far", ("step",), "none"),
-    "history_pf_se": Quantity("standard error of the failure probability so far", ("step",), "none"),
-}
+STRATEGY_QUANTITIES = {"strategy": Quantity("where the points were drawn, and why", (), "first")}
 
 
 @dataclass(frozen=True)
@@ -65,9 +62,6 @@ class FailureSamples:
             picks = np.searchsorted(total, (np.arange(most) + rng.random()) / most * total[-1])
             rows, weights = np.unique(rows[picks], return_counts=True)
         return {"failure_x": space.to_physical(self.u[rows]), "failure_weight": weights / weights.sum()}
-
-
-_RESAMPLING = 99
 
 
 def most_kept(dimension: int) -> int:
@@ -115,7 +109,8 @@ def named(space: "Space", estimate: Array, error: Array, interval: tuple[float, 
     return pf | space.sensitivities(estimate[1:], error[1:])
 
 
-def bounded(space: "Space", high: float) -> dict[str, Any]:
-    """What is stored when all that is known of Pf is an upper bound."""
+def bounded(space: "Space", high: float, status: Status, message: str, values: Mapping[str, Any]) -> Result:
+    """A result in which all that is known of Pf is an upper bound. With no failures Pf is 0, so that repeats pool."""
     unknown = np.full(2 * len(space.joint.names) + len(space.joint.pairs), np.nan)
-    return {"pf": np.nan, "pf_se": np.nan, "pf_low": 0.0, "pf_high": high} | space.sensitivities(unknown, unknown)
+    pf = {"pf": 0.0 if status == "no_failures" else np.nan, "pf_se": np.nan, "pf_low": 0.0, "pf_high": high}
+    return Result({**values, **pf, **space.sensitivities(unknown, unknown)}, status, message)

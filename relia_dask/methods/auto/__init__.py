@@ -7,8 +7,8 @@ import pydantic
 
 from relia_dask._schema import Count, Real
 from relia_dask.methods.auto.strategy import estimate
-from relia_dask.methods.base import Method, Quantity, Result, SamplingOptions
-from relia_dask.methods.weighted import FAILURE_QUANTITIES, HISTORY_QUANTITIES, FailureSamples
+from relia_dask.methods.base import Method, Result, SamplingOptions
+from relia_dask.methods.weighted import FAILURE_QUANTITIES, STRATEGY_QUANTITIES, FailureSamples
 
 if TYPE_CHECKING:
     from relia_dask.methods.space import Space
@@ -33,8 +33,4 @@ def run(space: "Space", options: AutoOptions) -> Result:
     return replace(result, values=result.values | failures.stored(space, options.failure_samples))
 
 
-METHOD = Method(
-    AutoOptions,
-    run,
-    FAILURE_QUANTITIES | HISTORY_QUANTITIES | {"strategy": Quantity("what auto chose, and why", (), "first")},
-)
+METHOD = Method(AutoOptions, run, FAILURE_QUANTITIES | STRATEGY_QUANTITIES)

@@ -10,7 +10,7 @@ import numpy as np
 
 from relia_dask._types import Array
 from relia_dask.methods.auto.probe import Probe
-from relia_dask.methods.proposals import squares
+from relia_dask.methods.proposals import FEW_VARIABLES, squares
 
 # Wide enough to step over a solver's rounding.
 _STEP = 0.03
@@ -29,6 +29,7 @@ class _Search:
     cut_set: CutSet
     damping: float = 1.0
     move: Array | None = None
+    first: Array | None = None
     best: Array | None = None
     ended: bool = False
 
@@ -41,6 +42,7 @@ class _Search:
             # The tangent plane puts the origin in failure, which says only that the boundary is further in.
             self.u = self.u / 2
             return
+        self.first = target if self.first is None else self.first
         move, radius = target - self.u, float(np.linalg.norm(target))
         if np.linalg.norm(move) < 0.1 + 0.04 * radius:
             self.best, self.ended = target, True
@@ -52,7 +54,7 @@ class _Search:
         # A flat g sends the target far beyond where the model was ever meant to run.
         reach = max(float(np.linalg.norm(self.u)) + 1.5, 5.0)
         self.move, self.u = move, self.u + self.damping * (target * min(1, reach / radius) - self.u)
-        self.ended = radius > _FARTHEST and np.linalg.norm(self.u) > _FARTHEST and self.move @ self.u > 0
+        self.ended = bool(radius > _FARTHEST and np.linalg.norm(self.u) > _FARTHEST and self.move @ self.u > 0)
 
 
 def _nearest_failure(u: Array, values: Array, slopes: Array) -> Array | None:
@@ -74,29 +76,44 @@ def _nearest_failure(u: Array, values: Array, slopes: Array) -> Array | None:
 
 
 class Anchors:
-    """The design points found so far. `lost` says that the latest searches mostly led nowhere."""
+    """The design points found so far. Those too far off to matter are kept apart, only to account for failures.
+
+    `tangents` are the nearest points of the tangent planes at failures that no design point explains. Where the surface
+    curves around the origin, they mark its flanks.
+    """
 
     def __init__(self, probe: Probe) -> None:
         self.probe = probe
         self.points = np.empty((0, probe.dimension))
-        self.lost = False
+        self.tangents = self._distant = self.points
         self._ridge_tests = 0
         self.cut_sets: list[CutSet] = probe.cut_sets
         self._width = -(-probe.size(_BATCH) // (probe.dimension + 1))
         self._allowance = int(0.3 * probe.effort)
+        self._reserve = probe.left // 3
         self._most = max(4, min(probe.effort // 160, 256))
 
     def explains(self, u: Array, slack: float = 0.3) -> Array:
         """Which points lie beyond, or nearly beyond, the tangent plane of a known design point."""
-        radii = np.sqrt(squares(self.points))
-        found: Array = (u @ self.points.T >= radii * (radii - slack)).any(axis=1)
-        return found
+        points = np.vstack([self.points, self._distant])
+        radii = np.sqrt(squares(points))
+        return np.asarray((u @ points.T >= radii * (radii - slack)).any(axis=1))
+
+    def adjoins(self, u: Array) -> Array:
+        """Which points are close enough to a known region for the fit of that region to find them."""
+        return self.explains(u, 1.0) if self.probe.dimension <= FEW_VARIABLES else self.explains(u)
 
     def add(self, point: Array) -> bool:
         new = len(self.points) < self._most and not self._knows(point)
         if new:
             self.points = np.vstack([self.points, point])
         return new
+
+    def make_do(self) -> None:
+        """Takes the distant design points after all, if there is no other."""
+        if not len(self.points):
+            for point in self._distant:
+                self.add(point)
 
     def from_point(self, u: Array, farthest: float) -> None:
         """Searches for every cut set, from its design point as linearised at u."""
@@ -111,27 +128,39 @@ class Anchors:
         for start in range(0, len(searches), self._width):
             self._follow(searches[start : start + self._width], farthest)
 
-    def from_failures(self, u: Array, modes: Array, farthest: float) -> None:
-        """Searches from failed points that no design point explains, for as long as that finds new ones."""
+    def from_failures(self, u: Array, modes: Array, farthest: float) -> Array:
+        """Searches from failed points that no design point explains, for as long as that finds new ones.
+
+        Returns the points left unexplained, those in the most different directions first.
+        """
         tried, barren = np.zeros(len(u), bool), 0
-        if len(u) > 8 and len(np.unique(self.probe.combine(modes))) < min(len(u) / 2, 20):
-            # g is a staircase, and a difference across one of its steps would pass for a gradient.
-            self.lost = True
-            return
-        while barren < (2 if self._width < 8 else 1) and self._affords(2) and len(self.points) < self._most:
+        # On a staircase, a difference across one of the steps would pass for a gradient.
+        smooth = len(u) <= 8 or len(np.unique(self.probe.combine(modes))) >= min(len(u) / 2, 20)
+        while smooth and self._affords(2) and len(self.points) < self._most:
             rows = np.flatnonzero(~tried & ~self.explains(u))
-            if not len(rows):
-                return
+            if not len(rows) or barren == (2 if self._width < 8 else 1):
+                break
             rows = rows[_far_apart(u[rows], self._width, self.points)]
             tried[rows] = True
             searches = [_Search(u[row], min(self.cut_sets, key=lambda c: modes[row, list(c)].max())) for row in rows]
             barren = 0 if self._follow(searches, farthest) else barren + 1
-            self.lost = 2 * sum(search.best is None for search in searches) >= len(searches)
+            left = zip(searches, ~self.explains(u[rows]), strict=True)
+            self._add_tangents([search.first for search, stray in left if stray and search.first is not None], farthest)
             if not barren and self._form_a_ridge():
                 nearest = self.points[np.argsort(squares(self.points))[: 3 * _KEPT_OF_A_RIDGE]]
                 self.points = nearest[_far_apart(nearest, _KEPT_OF_A_RIDGE, nearest[:0])]
-                self.lost = False
-                return
+                break
+        u = u[~self.adjoins(u)]
+        first = _far_apart(u, 64, self.points)
+        return np.vstack([u[first], np.delete(u, first, axis=0)])
+
+    def _add_tangents(self, points: list[Array], farthest: float) -> None:
+        nearest = squares(self.points).min(initial=np.inf)
+        # In few variables the samples find the flanks themselves.
+        most = _KEPT_OF_A_RIDGE * (self.probe.dimension > FEW_VARIABLES)
+        for point in points:
+            if nearest < point @ point < farthest**2 and len(self.tangents) < most:
+                self.tangents = np.vstack([self.tangents, point])
 
     def _form_a_ridge(self) -> bool:
         """Whether the design points crowd each other or g fails between them too, so that there is no end to them."""
@@ -160,13 +189,14 @@ class Anchors:
                     search.best, search.ended = search.u, True
         ends = [(not s.ended, float(s.best @ s.best), s.best) for s in searches if s.best is not None]
         ends.sort(key=lambda end: end[:2])
+        self._distant = np.vstack([self._distant, *(point for _, square, point in ends if square >= farthest**2)])
         return sum(self.add(point) for _, square, point in ends if square < farthest**2) > 0
 
     def _knows(self, point: Array) -> bool:
         return bool((squares(self.points - point) < _SAME_POINT**2).any())
 
     def _affords(self, gradients: int) -> bool:
-        return gradients * (self.probe.dimension + 1) <= min(self._allowance, self.probe.left)
+        return gradients * (self.probe.dimension + 1) <= min(self._allowance, self.probe.left - self._reserve)
 
     def _linearise(self, u: Array) -> tuple[Array, Array]:
         """The modes, shaped (point, mode), and their gradients, shaped (point, mode, variable)."""

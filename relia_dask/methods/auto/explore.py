@@ -1,7 +1,8 @@
 """Finds the failure regions, in three ways that fail on different problems.
 
 Markov chains follow g downhill, which finds small regions and those that only many variables together reach. A sweep
-far from the origin finds regions that the values of g do not point to. Gradients locate what either has touched.
+far from the origin finds regions that the values of g do not point to. Gradients locate what either has touched,
+and where they cannot, the sweep's failures are walked in to the likely part of their regions.
 """
 
 from dataclasses import dataclass, field
@@ -12,7 +13,9 @@ from scipy import special
 from relia_dask._types import Array
 from relia_dask.methods.auto.anchors import Anchors
 from relia_dask.methods.auto.probe import Probe
+from relia_dask.methods.auto.settle import settle
 from relia_dask.methods.chains import Level, level_cost, levels
+from relia_dask.methods.families import upper_bound
 from relia_dask.methods.proposals import FEW_VARIABLES, Gaussian, Mixture, Shell, squares
 
 SMALLEST_PF = 1e-20
@@ -31,14 +34,17 @@ class Batch:
 
 @dataclass
 class Findings:
-    """`descent` is the chains' last level. `strays` are failures from the sweep that no design point explains."""
+    """`descent` is the chains' last level. `strays` are far failures that no design point accounts for, and
+    `settled` are likely failures of the same regions. `bound` is the least upper bound on Pf that a level gave."""
 
     survey: Batch
     descent: Level
     anchors: Anchors
     strays: Array
+    settled: Array
     sweeps: list[Batch] = field(default_factory=list)
     beta: float = 0.0
+    bound: float = 1.0
 
     @property
     def common(self) -> bool:
@@ -46,8 +52,13 @@ class Findings:
         return len(self.survey.failures) >= _ENOUGH_FOR_MONTE_CARLO * self.survey.size
 
     @property
+    def particles(self) -> Array:
+        """The failures that the chains reached."""
+        return np.asarray(self.descent.u[self.descent.g <= 0])
+
+    @property
     def met_failure(self) -> bool:
-        return any(len(batch.failures) for batch in self.sweeps) or bool((self.descent.g <= 0).any())
+        return any(map(len, [self.particles, self.strays, *(batch.failures for batch in self.sweeps)]))
 
     @property
     def empty(self) -> bool:
@@ -64,13 +75,14 @@ def reach_for(beta: float, dimension: int) -> float:
     return farthest(beta) + 0.7 + float(np.sqrt(min(dimension, 200))) / 4
 
 
-def explore(probe: Probe) -> Findings:
+def explore(probe: Probe, suspects: Array) -> Findings:
+    """`suspects` are failures that an earlier search did not account for."""
     dimension = probe.dimension
     u = probe.normals(probe.size(640), dimension)
     g = probe.calibrate(u)
     chains = levels(probe.likely_g, u, g, probe.rng, 0.1, _CHAIN_LENGTH)
     survey = Batch(Mixture.of([(Gaussian.at(np.zeros(dimension)), 1.0)]), len(u), u[g <= 0])
-    found = Findings(survey, next(chains), Anchors(probe), np.empty((0, dimension)))
+    found = Findings(survey, next(chains), Anchors(probe), u[:0], u[:0])
     if found.common:
         return found
 
@@ -80,6 +92,7 @@ def explore(probe: Probe) -> Findings:
             if found.descent.probability < SMALLEST_PF or (level := next(chains, None)) is None:
                 return
             found.descent = level
+            found.bound = min(found.bound, upper_bound(level))
 
     descend(0.17)
     _anchor_descent(probe, found)
@@ -87,7 +100,10 @@ def explore(probe: Probe) -> Findings:
         descend(0.45)
         _anchor_descent(probe, found)
     found.beta = _rough_beta(found)
-    sweep(probe, found)
+    _sweep(probe, found, suspects)
+    found.anchors.make_do()
+    if len(found.strays):
+        found.settled = settle(probe, found.strays)
     return found
 
 
@@ -131,30 +147,38 @@ def sweep_shell(dimension: int, beta: float) -> Shell:
     return Shell(dimension, radii, np.array([0, 0.25 if dimension <= FEW_VARIABLES else 0, 1]))
 
 
-def sweep(probe: Probe, found: Findings) -> None:
-    """Looks in every direction, further and further out while nothing is known to fail."""
-    blind, dimension = found.empty, probe.dimension
-    points, modes = [], []
-    while (size := probe.size(768)) <= probe.left:
-        parts: list[tuple[Gaussian | Shell, float]] = [(sweep_shell(dimension, found.beta), 1.0)]
-        if blind and not found.sweeps:
-            parts.append((Shell(dimension, np.sqrt(dimension) * np.array([0.1, 1.0]), np.array([0.0, 1.0])), 0.3))
-        mixture = Mixture.of(parts)
+def _sweep(probe: Probe, found: Findings, suspects: Array) -> None:
+    """Looks in every direction, further and further out while nothing is known to fail, and then closely further in."""
+    blind, dimension, many = found.empty, probe.dimension, probe.dimension > FEW_VARIABLES
+    points, modes = ([suspects], [probe.modes(suspects)]) if len(suspects) else ([], [])
+
+    def look(mixture: Mixture, size: int) -> float:
         u, mixture = mixture.place(probe.normals(size, mixture.columns))
         values = probe.modes(u)
         failed = probe.combine(values) <= 0
         found.sweeps.append(Batch(mixture, size, u[failed]))
         points.append(u[failed])
         modes.append(values[failed])
+        return float(failed.mean())
+
+    while (size := probe.size(768)) <= probe.left:
+        parts: list[tuple[Gaussian | Shell, float]] = [(sweep_shell(dimension, found.beta), 1.0)]
+        if blind and not found.sweeps:
+            parts.append((Shell(dimension, np.sqrt(dimension) * np.array([0.1, 1.0]), np.array([0.0, 1.0])), 0.3))
+        share = look(Mixture.of(parts), size)
         hits = sum(map(len, points))
         # Without gradients the sweep's own failures must locate the regions, and that takes more of them.
         flat = found.descent.stalled or (found.descent.failed and len(np.unique(found.descent.g)) < 20)
-        wanted = 0 if len(found.anchors.points) or not (blind or flat) else 30 + 2 * dimension
+        wanted = 0 if len(found.anchors.points) or not (blind or flat) else 2 * dimension + 30 * many
         if hits >= wanted or found.beta > 9 or probe.spent > 0.3 * probe.effort * (1 + (hits == 0)):
             break
-        if failed.mean() < 0.04:
+        if share < (0.04 if many else 0.01):
             found.beta += 1.5
+    if (size := probe.size(768 if many else max(3840 - 768 * len(found.sweeps), 1024))) <= probe.left / 2:
+        # Small islands of failure matter only near the origin, and only many points find them.
+        outer = max(float(sweep_shell(dimension, found.beta).radii[1]), np.sqrt(dimension) + 1)
+        radii = np.array([min(0.4 * outer, np.sqrt(dimension)), outer])
+        look(Mixture.of([(Shell(dimension, radii, np.array([0.0, 1.0])), 1.0)]), size)
     if points:
-        u = np.concatenate(points)
-        found.anchors.from_failures(u, np.concatenate(modes), reach_for(found.beta, dimension))
-        found.strays = u[~found.anchors.explains(u)]
+        reach = reach_for(found.beta, dimension)
+        found.strays = found.anchors.from_failures(np.concatenate(points), np.concatenate(modes), reach)

@@ -44,9 +44,10 @@ def pooled_subsets(
 
 def _descend(space: "Space", samples: int, end: int, purpose: int) -> Level:
     u = space.design("lhs", samples, purpose).normals(0, samples).T
-    for level in levels(space.g, u, space.g(u), space.rng(purpose), 0.1, 10):
-        if space.evaluations + level_cost(samples, 10) > end:
-            break
+    descent = levels(space.g, u, space.g(u), space.rng(purpose), 0.1, 10)
+    level = next(descent)
+    while space.evaluations + level_cost(samples, 10) <= end and (deeper := next(descent, None)):
+        level = deeper
     failed = level.g <= 0
     if level.failed or not failed.any():
         return level

@@ -7,7 +7,7 @@ fit starts from the standard normal density and departs from it only where the p
 import numpy as np
 
 from relia_dask._types import Array
-from relia_dask.methods.proposals import FEW_VARIABLES, Gaussian, Shell, basis_from, squares
+from relia_dask.methods.proposals import CELL, FEW_VARIABLES, Alike, Gaussian, Shell, basis_from, squares
 from relia_dask.methods.weighted import effective_count
 
 _WIDER = 1.5
@@ -150,6 +150,22 @@ def fit_shell(u: Array, log_weights: Array) -> Shell:
     width = knots[-2] - knots[0] + 0.05
     knots[0], knots[-1] = max(0.0, knots[0] - 0.02 * width), knots[-2] + width
     return Shell(u.shape[1], knots + 1e-3 * width * np.arange(len(knots)), shares)
+
+
+def fit_alike(u: Array, log_weights: Array) -> Alike:
+    """The histogram of all the variables together. A cell with few points is filled up towards f."""
+    weights = tempered(log_weights, np.ones(len(u)), 60)
+    counts = np.repeat(weights * effective_count(weights), u.shape[1])
+    cells = np.floor(np.clip(u.ravel(), -10, 10) / CELL).astype(int)
+    first = min(int(cells.min()), -1)
+    found = np.bincount(cells - first, counts, 1 - first)
+    # The outermost cells are open, and start where there are enough points to fill them.
+    low = min(int(np.searchsorted(np.cumsum(found), 1.0)), -1 - first)
+    high = max(len(found) - 1 - int(np.searchsorted(np.cumsum(found[::-1]), 1.0)), -first)
+    found = np.bincount(np.clip(np.arange(len(found)), low, high) - low, found)
+    edges = CELL * (first + np.arange(low + 1, high + 1))
+    found += np.minimum(counts.sum() * Alike.masses(edges), 1.0)
+    return Alike(u.shape[1], edges, found / found.sum())
 
 
 def clusters(u: Array, most: int) -> list[Array]:

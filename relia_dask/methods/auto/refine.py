@@ -7,9 +7,9 @@ from scipy import special
 
 from relia_dask._types import Array
 from relia_dask.methods.auto.explore import Batch, Findings, farthest
-from relia_dask.methods.auto.fitting import clusters, denoised, fit_gaussian, fit_shell
+from relia_dask.methods.auto.fitting import clusters, denoised, fit_alike, fit_gaussian, fit_shell
 from relia_dask.methods.auto.probe import Probe
-from relia_dask.methods.proposals import FEW_VARIABLES, Component, Gaussian, Mixture, Shell, log_sum, squares
+from relia_dask.methods.proposals import FEW_VARIABLES, Component, Gaussian, Mixture, log_sum, squares
 from relia_dask.methods.weighted import effective_count
 
 _DEFENCE = 0.15
@@ -17,15 +17,22 @@ _MOST_ROUNDS = 10
 # Weights are capped at this many times Pf when proposals are compared, so that a negligible region cannot decide.
 _WEIGHT_CAP = 3000.0
 
-# Shares of the regions' own densities, one density for all failures, and a shell. None is ever left out.
-BLENDS = {
-    "regions": (0.94, 0.03, 0.03),
-    "regions and a wide density": (0.6, 0.35, 0.05),
-    "regions and a shell": (0.55, 0.05, 0.4),
-    "one wide density": (0.1, 0.85, 0.05),
-    "a shell": (0.04, 0.04, 0.92),
+# A failure that would carry more of Pf than this lies where the search has hardly sampled.
+_UNSEEN = 0.1
+_MOST_REGIONS = 40
+
+# Shares of the regions' own densities, one density for all failures, a shell, and one marginal for all variables.
+# None is ever left out.
+_BLENDS = {
+    "the regions": (0.92, 0.03, 0.03, 0.02),
+    "the regions and a wide density": (0.58, 0.34, 0.04, 0.04),
+    "the regions and a shell": (0.53, 0.04, 0.39, 0.04),
+    "the regions and a shared marginal": (0.48, 0.04, 0.04, 0.44),
+    "one wide density": (0.1, 0.82, 0.04, 0.04),
+    "a shell": (0.04, 0.04, 0.9, 0.02),
+    "a shared marginal": (0.06, 0.04, 0.04, 0.86),
 }
-_LEARNING_BLEND = np.array([0.65, 0.25, 0.1])
+_LEARNING_BLEND = np.array([0.55, 0.2, 0.1, 0.15])
 
 
 @dataclass(frozen=True)
@@ -39,7 +46,10 @@ class Region:
 
 @dataclass(frozen=True)
 class Proposal:
-    """`pf` is the search's own estimate, and `effective` how many equal points its last rounds were worth."""
+    """`pf` is the search's own estimate, and `effective` how many equal points its last rounds were worth.
+
+    `unseen` are known failures near which the search hardly sampled, so that their share of Pf is unknown.
+    """
 
     mixture: Mixture
     blend: str
@@ -47,6 +57,7 @@ class Proposal:
     anchored: int
     pf: float
     effective: float
+    unseen: Array
 
 
 class _Pool:
@@ -57,13 +68,16 @@ class _Pool:
         self.u, self.log_weights = np.empty((0, dimension)), np.empty(0)
 
     def add(self, batch: Batch) -> None:
-        def log_count(source: Batch, u: Array) -> Array:
-            return np.asarray(np.log(source.size) + source.mixture.log_ratio(u))
-
         self.batches.append(batch)
-        earlier = np.logaddexp(-self.log_weights, log_count(batch, self.u))
-        fresh = log_sum(np.array([log_count(source, batch.failures) for source in self.batches]))
-        self.u, self.log_weights = np.concatenate([self.u, batch.failures]), -np.concatenate([earlier, fresh])
+        earlier = -np.logaddexp(-self.log_weights, np.log(batch.size) + batch.mixture.log_ratio(self.u))
+        self.log_weights = np.concatenate([earlier, self._weigh(batch.failures)])
+        self.u = np.concatenate([self.u, batch.failures])
+
+    def _weigh(self, u: Array) -> Array:
+        return -log_sum(np.array([np.log(batch.size) + batch.mixture.log_ratio(u) for batch in self.batches]))
+
+    def unseen(self, u: Array) -> Array:
+        return np.asarray(u[self._weigh(u) > self.log_pf + np.log(_UNSEEN)]) if len(u) else u
 
     @property
     def log_pf(self) -> float:
@@ -79,16 +93,21 @@ class _Pool:
 
 
 class _Model:
-    def __init__(self, regions: list[Region], whole: Gaussian | None, shell: Shell | None) -> None:
-        self.regions, self.whole, self.shell = regions, whole, shell
+    """The regions, and densities for all failures at once, fitted to weighted points that are `worth` so many."""
+
+    def __init__(self, regions: list[Region], u: Array, log_weights: Array, worth: float = np.inf) -> None:
+        self.regions = regions
+        self.whole = fit_gaussian(u, log_weights, np.ones(len(u)), worth=worth) if len(u) else None
+        self.shell = fit_shell(u, log_weights) if len(u) else None
+        self.alike = fit_alike(u, log_weights) if len(u) and u.shape[1] > 4 else None
 
     def families(self, evenness: float) -> list[list[tuple[Component, float]]]:
-        """The three families' parts, each summing to 1 or empty. Regions get their masses to the power `evenness`."""
+        """The four families' parts, each summing to 1 or empty. Regions get their masses to the power `evenness`."""
         shares = np.array([region.mass for region in self.regions]) ** evenness
         parts = [zip((region.shape for region in self.regions), shares / shares.sum(), strict=True)]
         parts.append(zip([self.whole] if self.whole else [], [1.0], strict=False))
         gaussians = [[part for shape, share in family for part in defended(shape, share)] for family in parts]
-        return [*gaussians, [(self.shell, 1.0)] if self.shell else []]
+        return [*gaussians, [(self.shell, 1.0)] if self.shell else [], [(self.alike, 1.0)] if self.alike else []]
 
     def mixture(self, blend: Array, evenness: float) -> Mixture:
         families = zip(self.families(evenness), blend, strict=True)
@@ -106,13 +125,13 @@ def refine(probe: Probe, found: Findings) -> Proposal | None:
     for batch in [found.survey, *(found.sweeps if dimension <= FEW_VARIABLES else [])]:
         pool.add(batch)
     model = _first_model(found, pool)
-    blend, spread, worths, rounds = "regions", np.inf, [0.0], 0
+    blend, spread, worths, rounds = "the regions", np.inf, [0.0], 0
     while rounds < _MOST_ROUNDS and (model.regions or model.whole):
-        size = probe.size(768 + 6 * min(dimension, 128) + 24 * min(len(model.regions), 40))
+        size = probe.size(768 + 6 * min(dimension, 128) + 24 * min(len(model.regions), _MOST_REGIONS))
         if probe.left < (size if rounds >= 2 else 64):
             break
         size = min(size, probe.left // 64 * 64)
-        mixture = model.mixture((np.array(BLENDS[blend]) + _LEARNING_BLEND) / 2, 0.3)
+        mixture = model.mixture((np.array(_BLENDS[blend]) + _LEARNING_BLEND) / 2, 0.3)
         u, mixture = mixture.place(probe.normals(size, mixture.columns))
         failures = u[probe.g(u) <= 0]
         pool.add(Batch(mixture, size, failures))
@@ -125,39 +144,53 @@ def refine(probe: Probe, found: Findings) -> Proposal | None:
         worths.append(effective_count(np.exp(log_weights - log_weights.max())))
         before = spread
         blend, spread = _best_blend(model, pool, failures, log_weights)
-        model, grew = _refit(model, pool, found)
+        model, grew = _refit(model, pool)
+        if rounds in (2, 3) and len(unseen := pool.unseen(found.settled)):
+            model.regions += _regions_at(unseen, 0.1)
+            grew = True
         settled = spread < 4 or spread > 0.75 * before
         if rounds >= 2 and not grew and settled and worths[-1] > size / 25:
             break
     if not len(pool.u) or not model.regions:
         return None
     anchored = sum(region.anchor is not None for region in model.regions)
-    mixture = model.mixture(np.array(BLENDS[blend]), 0.75)
-    return Proposal(mixture, blend, len(model.regions), anchored, float(np.exp(pool.log_pf)), max(worths[-2:]))
+    mixture = model.mixture(np.array(_BLENDS[blend]), 0.75)
+    unseen = pool.unseen(found.settled) if len(found.settled) or dimension <= FEW_VARIABLES else found.strays
+    # The chains' failures are a fair sample, so a few of them in the tails of the mixture are to be expected.
+    if len(missed := pool.unseen(found.particles)) > 0.1 * len(found.particles):
+        unseen = np.vstack([unseen, missed])
+    return Proposal(mixture, blend, len(model.regions), anchored, float(np.exp(pool.log_pf)), max(worths[-2:]), unseen)
 
 
 def _first_model(found: Findings, pool: _Pool) -> _Model:
     anchors, level = found.anchors, found.descent
-    masses = special.ndtr(-np.sqrt(squares(anchors.points)))
-    regions = [Region(Gaussian.at(at), mass, at) for at, mass in zip(anchors.points, masses, strict=True)]
+    points = np.vstack([anchors.points, anchors.tangents])
+    masses = special.ndtr(-np.sqrt(squares(points)))
+    regions = [Region(Gaussian.at(at), mass, at) for at, mass in zip(points, masses, strict=True)]
     usual = max(masses, default=1.0)
-    whole = shell = None
     few = pool.u.shape[1] <= FEW_VARIABLES
-    if len(particles := level.u[level.g <= 0]):
-        families = np.bincount(level.ancestors[level.g <= 0])
-        worth = min(len(particles), max(2 * effective_count(families), 25 if few else 8))
-        whole = fit_gaussian(particles, np.zeros(len(particles)), np.ones(len(particles)), worth=worth)
-        shell = fit_shell(particles, np.zeros(len(particles)))
-        if anchors.explains(particles).mean() < 0.7:
-            regions.append(Region(whole, usual))
-    if len(found.strays) and (anchors.lost or not regions):
+    particles, settled = found.particles, found.settled
+    families = np.bincount(level.ancestors[level.g <= 0])
+    worth = min(len(particles), max(2 * effective_count(families), 25 if few else 8)) + len(settled) / 2
+    log_weights = -np.log(np.repeat([len(particles), len(settled)], [len(particles), len(settled)]))
+    model = _Model(regions, np.vstack([particles, settled]), log_weights, worth)
+    if model.whole and len(particles) and anchors.explains(particles).mean() < 0.7:
+        regions.append(Region(model.whole, usual))
+    if len(found.strays) and (not len(settled) or (not few and len(found.strays) > len(settled))):
         for rows in clusters(found.strays, 16):
             regions.append(Region(Gaussian.at(_drawn_in(found.strays[rows], found.beta)), usual))
-    model = _Model(regions, whole, shell)
+    if len(apart := settled[~anchors.adjoins(settled)]):
+        regions += _regions_at(apart, usual)
     if len(pool.u) >= 10 and regions and found.sweeps and few:
-        model.regions += _new_regions(model.mixture(np.array([1.0, 0, 0]), 0.75), pool, usual)
+        model.regions += _new_regions(model.mixture(np.array([1.0, 0, 0, 0]), 0.75), pool, usual)
         model.shell = model.shell or fit_shell(pool.u, pool.log_weights)
     return model
+
+
+def _regions_at(u: Array, mass: float) -> list[Region]:
+    """A region for each cluster of likely failures."""
+    parts = [u[rows] for rows in clusters(u, 16)]
+    return [Region(fit_gaussian(at, np.zeros(len(at)), np.ones(len(at)), worth=len(at) / 2), mass) for at in parts]
 
 
 def _drawn_in(strays: Array, beta: float) -> Array:
@@ -177,14 +210,14 @@ def _best_blend(model: _Model, pool: _Pool, failures: Array, log_weights: Array)
     ratios = np.array([Mixture.of(parts).log_ratio(failures) if parts else absent for parts in model.families(0.75)])
     shares = np.exp(log_weights - log_sum(log_weights))
     spreads = {
-        name: float(shares @ pool.burdens(log_sum(ratios + np.log(blend)[:, None]))) for name, blend in BLENDS.items()
+        name: float(shares @ pool.burdens(log_sum(ratios + np.log(blend)[:, None]))) for name, blend in _BLENDS.items()
     }
     # Sobol points gain most under the regions' own densities, so another blend has to be clearly better.
-    best = min(spreads, key=lambda name: spreads[name] * (0.7 if name == "regions" else 1))
+    best = min(spreads, key=lambda name: spreads[name] * (0.7 if name == "the regions" else 1))
     return best, spreads[best]
 
 
-def _refit(model: _Model, pool: _Pool, found: Findings) -> tuple[_Model, bool]:
+def _refit(model: _Model, pool: _Pool) -> tuple[_Model, bool]:
     """One step of expectation-maximisation; then regions are dropped where needless and added where lacking."""
     dimension, shares = pool.u.shape[1], pool.shares
     ratios = _region_ratios(model.regions, pool.u)
@@ -194,10 +227,11 @@ def _refit(model: _Model, pool: _Pool, found: Findings) -> tuple[_Model, bool]:
         if len(rows):
             shape = fit_gaussian(pool.u[rows], pool.log_weights[rows], membership[rows], region.anchor)
             regions.append(Region(shape, max(float(membership @ shares), 1e-12), region.anchor))
-    whole = fit_gaussian(pool.u, pool.log_weights, np.ones(len(shares)))
-    model = _Model(_needed(regions, pool) or [Region(whole, 1.0)], whole, fit_shell(pool.u, pool.log_weights))
+    model = _Model(_needed(regions, pool), pool.u, pool.log_weights)
+    if model.whole and not model.regions:
+        model.regions = [Region(model.whole, 1.0)]
     added = []
-    if dimension <= FEW_VARIABLES and len(model.regions) < 40:
+    if dimension <= FEW_VARIABLES and len(model.regions) < _MOST_REGIONS:
         added = _new_regions(model.mixture(_LEARNING_BLEND, 0.75), pool, 1.0)
     model.regions += added
     return model, bool(added)

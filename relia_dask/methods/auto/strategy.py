@@ -3,13 +3,15 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from relia_dask.methods.auto.explore import Findings, explore
 from relia_dask.methods.auto.fallback import pooled_subsets
 from relia_dask.methods.auto.probe import USUAL_EFFORT, Probe
 from relia_dask.methods.auto.refine import Proposal, refine
 from relia_dask.methods.base import Result
-from relia_dask.methods.families import upper_bound
 from relia_dask.methods.intervals import binomial_interval
+from relia_dask.methods.proposals import Mixture
 from relia_dask.methods.replicates import Replicates
 from relia_dask.methods.weighted import FailureSamples, bounded
 
@@ -17,9 +19,10 @@ if TYPE_CHECKING:
     from relia_dask.methods.space import Space
 
 _FEWEST_FOR_A_SEARCH = 500
-_SEARCH_SHARE = 0.6
+_SEARCH_SHARE = 0.7
 _ATTEMPTS = 3
 _FEWEST_FAMILIES = 10
+_MOST_FOR_A_BOUND = 100_000
 
 Outcome = tuple[Result, FailureSamples]
 
@@ -37,7 +40,7 @@ def estimate(space: "Space", target_cov: float, max_evaluations: int) -> Outcome
     for attempt in range(_ATTEMPTS):
         effort = min(effort, run.left)
         probe = Probe(space, int(effort), int(_SEARCH_SHARE * min(run.left, 2 * effort)), 1000 * (attempt + 1))
-        found = explore(probe)
+        found = explore(probe, run.suspects)
         if found.common:
             return run.monte_carlo(f"{len(found.survey.failures)} of the first {found.survey.size} points failed")
         proposal = None if found.empty else refine(probe, found)
@@ -53,7 +56,7 @@ class _Run:
         self.space, self.target_cov, self.budget = space, target_cov, max_evaluations
         self._end = space.evaluations + max_evaluations
         self._purpose = 100
-        self._failure_seen = False
+        self.suspects = np.empty((0, space.dimension))
 
     @property
     def left(self) -> int:
@@ -62,12 +65,15 @@ class _Run:
     def conclude(self, found: Findings, proposal: Proposal | None, effort: int, last: bool) -> Outcome | None:
         """The result, or nothing if a further search is the better use of the budget."""
         flaw = _flaw(found, proposal)
-        chains_work = found.descent.failed and found.descent.probability < 0.01 and len(set(found.descent.g)) > 20
+        chains_work = _chains_work(found)
+        self.suspects = (found.settled if proposal is None else proposal.unseen)[:64]
         if proposal and (not flaw or (last and not chains_work)):
             sample = self._sample(proposal.mixture, None if last and self.left < 2 * effort else effort // 2)
             if sample.sound or self.left < effort or (last and not chains_work):
                 return self._weighted(sample, found, proposal, flaw)
             flaw = "the importance weights were uneven"
+            if sample.failures:
+                self.suspects = np.vstack([sample.heaviest, self.suspects])
         if not last:
             return None
         if chains_work and (pooled := self._subsets(found.descent.probability, flaw)):
@@ -76,20 +82,23 @@ class _Run:
             return self.monte_carlo(flaw)
         return self._nothing(found)
 
-    def _sample(self, mixture: Any, patience: int | None) -> Replicates:
+    def _sample(self, mixture: Mixture | None, patience: int | None, most: int | None = None) -> Replicates:
         self._purpose += 1
-        sample = Replicates(self.space, mixture, self.left, self._purpose)
+        sample = Replicates(self.space, mixture, most or self.left, self._purpose)
         sample.run(self.target_cov, patience)
         return sample
 
-    def monte_carlo(self, reason: str) -> Outcome:
-        sample = self._sample(None, None)
+    def monte_carlo(self, reason: str, most: int | None = None) -> Outcome:
+        sample = self._sample(None, None, most)
         strategy = f"Monte Carlo on Sobol points, because {reason}."
         if sample.failures:
             return self._judged(sample.values(), strategy), sample.samples()
         high = binomial_interval(0, sample.drawn)[1]
-        message = f"None of {sample.drawn:,} points failed, so Pf is below {high:.2g}. Raise max_evaluations."
-        return Result(bounded(self.space, high) | {"strategy": strategy}, "no_failures", message), sample.samples()
+        message = (
+            f"None of {sample.drawn:,} points failed, so Pf is below {high:.2g}. Check that g can reach 0, and its "
+            "sign and units; or raise max_evaluations."
+        )
+        return bounded(self.space, high, "no_failures", message, {"strategy": strategy}), sample.samples()
 
     def _weighted(self, sample: Replicates, found: Findings, proposal: Proposal, flaw: str) -> Outcome:
         if not sample.pf:
@@ -97,15 +106,15 @@ class _Run:
         regions = f"{proposal.regions} failure region{'s' * (proposal.regions > 1)}"
         strategy = (
             f"Importance sampling on {sample.drawn:,} Sobol points. The search found {regions}, {proposal.anchored} "
-            f"with a design point; of the mixtures tried, one of {proposal.blend} gave the most even weights. "
+            f"of them by gradients; of the mixtures tried, {proposal.blend} gave the most even weights. "
             f"The failures are worth {sample.effective:,.0f} equally weighted ones."
         )
         result = self._judged(sample.values(), strategy)
         advice = "Raise max_evaluations, or compare with subset."
         if not sample.sound:
             result = replace(result, status="not_converged", message=f"{sample.doubt()} {advice}")
-        elif flaw and sample.effective < 300:
-            message = f"Pf may be too small, because {flaw} while searching. {advice}"
+        elif not sample.reaches(proposal.unseen) or (flaw and sample.effective < 150):
+            message = f"Pf may be too small, because {flaw}. {advice}"
             result = replace(result, status="not_converged", message=message)
         return result, sample.samples()
 
@@ -124,21 +133,24 @@ class _Run:
 
     def _nothing(self, found: Findings) -> Outcome:
         counted = binomial_interval(len(found.survey.failures), found.survey.size)[1]
-        high = min(counted, max(upper_bound(found.descent), 1e-16))
-        values = bounded(self.space, high) | {"strategy": "None, because the search found no region to sample."}
+        high = min(counted, max(found.bound, 1e-16))
+        most = min(self.left, _MOST_FOR_A_BOUND)
+        if not found.met_failure and most >= 64 and binomial_interval(0, most)[1] < high:
+            return self.monte_carlo("the search found no failure", most)
+        values = {"strategy": "None, because the search found no region to sample."}
         none = FailureSamples.none(self.space.dimension)
         if found.met_failure:
             message = (
                 "Failures were found, but too few to locate their region and estimate Pf. Pf is below "
                 f"{counted:.2g}. Raise max_evaluations, or use subset."
             )
-            return Result(values | {"pf_high": counted}, "not_converged", message), none
+            return bounded(self.space, counted, "not_converged", message, values), none
         message = (
             f"No failure was found in {self.budget - self.left:,} evaluations; the search put Pf below {high:.2g}, "
             "unless it missed a small region that g does not lead to. Check that g can reach 0, and its sign and "
             "units."
         )
-        return Result(values, "no_failures", message), none
+        return bounded(self.space, high, "no_failures", message, values), none
 
     def _judged(self, values: dict[str, Any], strategy: str) -> Result:
         values = values | {"strategy": strategy}
@@ -153,10 +165,20 @@ class _Run:
         return Result(values)
 
 
+def _chains_work(found: Findings) -> bool:
+    """Whether subset simulation would do: g leads to failure, and no region is known that it does not lead to."""
+    level = found.descent
+    if not level.failed or level.probability >= 0.01 or len(np.unique(level.g)) <= 20:
+        return False
+    return not len(found.settled) or found.anchors.explains(found.particles).mean() < 0.9
+
+
 def _flaw(found: Findings, proposal: Proposal | None) -> str:
     """Why the proposal is not to be trusted, or nothing."""
     if proposal is None:
         return "no mixture reached the failures"
+    if len(proposal.unseen):
+        return "some failures lie where no mixture reaches"
     if proposal.effective < 8:
         return "no mixture gave even weights"
     if found.descent.failed and found.descent.probability > 100 * proposal.pf:
