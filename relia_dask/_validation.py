@@ -1,5 +1,6 @@
 """Checks a table against its schema, and says in a user's words what is wrong."""
 
+import difflib
 from collections.abc import Iterator
 from typing import Any, TypeVar, get_args
 
@@ -53,9 +54,7 @@ def validate(model: type[T], data: Any) -> T:
         if name in known:
             reason = f"{name!r} does not go with the other keys of this table; remove it"
     elif kind == "missing":
-        near = (
-            [name for name in given if "mean" in suggest(str(name), [str(key[-1])])] if isinstance(given, dict) else []
-        )
+        near = difflib.get_close_matches(str(key[-1]), list(map(str, given)), 1, 0.7) if isinstance(given, dict) else []
         reason = f"is missing; is {near[0]!r} a misspelling of it?" if near else "is missing; add it"
     elif kind == "literal_error":
         choices = [choice.strip(" '") for choice in limits["expected"].replace(" or ", ", ").split(", ")]

@@ -2,6 +2,7 @@
 
 import codecs
 import errno
+import os
 import re
 import shutil
 import tempfile
@@ -15,6 +16,7 @@ from relia_dask.models.base import Crash, Model, ModelError, without_secrets
 from relia_dask.models.sources import digest
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:\s]+)\s*(?::([^{}]*?))?\s*\}\}")
+_SCRIPT = re.compile(r"""(?<![^\s"'=])[^\s"'=;&|<>]+\.(?:py|sh|pl|jl|tcl|awk|m|R)(?![^\s"';&|])""")
 _LARGEST_FILE = 200 * 2**20
 
 
@@ -129,7 +131,11 @@ class CommandModel(Model):
             with under("templates", target):
                 self.templates[_inside(target)] = text = _decode(_read(folder / source))
                 _check_formats(text)
-        for source in files:
+        # A script that the command names is part of the model: one beside the study is sent along with it.
+        scripts = [word for word in _SCRIPT.findall(command) if os.path.isfile(folder / word)]  # noqa: PTH113 (never raises)
+        beside = [word for word in scripts if not Path(word).is_absolute() and ".." not in word]
+        self._scripts = {word: digest(_read(Path(word))) for word in scripts if Path(word).is_absolute()}
+        for source in [*files, *(word for word in beside if _inside(word) not in self.templates)]:
             with under("files"):
                 target = Path(source).name if Path(source).is_absolute() or ".." in source else _inside(source)
                 self.files[target] = _read(folder / source), (folder / source).stat().st_mode & 0o777
@@ -150,9 +156,9 @@ class CommandModel(Model):
         return {name: content for name, (content, _) in self.files.items()} | filled
 
     def fingerprint(self) -> dict[str, str]:
-        return {name: digest(content) for name, content in self._contents(None).items()}
+        return {name: digest(content) for name, content in self._contents(None).items()} | self._scripts
 
-    def at(self, point: Mapping[str, float]) -> list[float]:
+    def at(self, point: Mapping[str, float], retry: bool = True) -> list[float]:
         try:
             command, contents = fill(self.command, point), self._contents(point)
         except (ValueError, OverflowError):
@@ -168,6 +174,8 @@ class CommandModel(Model):
                 (folder / target).chmod(mode | 0o600)
             with out.open("wb") as stdout, err.open("wb") as stderr:
                 status = processes.run(command, folder, scratch, stdout, stderr, self.timeout)
+            if retry and processes.was_signalled(status):
+                return self.at(point, retry=False)
             try:
                 self._check_status(status, err)
                 return [r.read(key, folder / r.file if r.file else out) for key, r in self.readings.items()]

@@ -14,6 +14,7 @@ import cloudpickle
 
 from relia_dask.errors import RunError
 from relia_dask.models.base import Batch, Model, Outputs, without_secrets
+from relia_dask.models.processes import was_signalled
 
 _on = ContextVar("isolated", default=False)
 is_on = _on.get
@@ -38,21 +39,23 @@ def in_halves(model: Model, batch: Batch, evaluate: Callable[[Batch], Outputs]) 
 
 
 def call(model: Model, batch: Batch) -> Outputs:
-    found, done = Outputs.blank(len(model.outputs), len(batch)), 0
+    found, done, retried = Outputs.blank(len(model.outputs), len(batch)), 0, -1
     while done < len(batch) and not (found.crashes and batch.stop_at_crash):
-        parts, ending = _attempt(model, batch.take(slice(done, None)))
+        parts, status, log = _attempt(model, batch.take(slice(done, None)))
         for part in parts:
             found.put(done, part)
             done += part.values.shape[1]
-        if done < len(batch) and not (found.crashes and batch.stop_at_crash):
+        if was_signalled(status) and retried != done:
+            retried = done
+        elif done < len(batch) and not (found.crashes and batch.stop_at_crash):
             if model.vectorized and len(batch) > 1:
                 return in_halves(model, batch, lambda half: call(model, half))
-            found.crashes[done] = without_secrets(f"{model.name} killed its process {ending}")
+            found.crashes[done] = without_secrets(f"{model.name} killed its process (exit status {status})\n{log}")
             done += 1
     return found
 
 
-def _attempt(model: Model, batch: Batch) -> tuple[list[Outputs], str]:
+def _attempt(model: Model, batch: Batch) -> tuple[list[Outputs], int, str]:
     with tempfile.TemporaryDirectory(prefix="relia-") as folder:
         answers = Path(folder, "answers")
         child = subprocess.run(
@@ -72,7 +75,7 @@ def _attempt(model: Model, batch: Batch) -> tuple[list[Outputs], str]:
                 parts.append(pickle.load(file))
     if parts and isinstance(parts[-1], Exception):
         raise parts[-1]
-    return parts, f"(exit status {child.returncode})\n{log}"
+    return parts, child.returncode, log
 
 
 def serve() -> None:

@@ -14,6 +14,14 @@ import psutil
 _WATCHDOG = 'read _; kill -9 "-$1"; rm -rf -- "$2"'
 
 
+def was_signalled(status: int | None) -> bool:
+    """Whether a process was ended from outside: by SIGHUP, SIGINT, SIGKILL or SIGTERM, as it or its shell reports.
+
+    A batch system does that to a whole job, and it says nothing about the structure, so the evaluation is tried again.
+    """
+    return any(status in (-number, 128 + number) for number in (1, 2, 9, 15))
+
+
 def _kill_tree(process: subprocess.Popen[bytes], running: bool) -> None:
     if running:
         with suppress(psutil.Error):

@@ -61,7 +61,7 @@ class _Local(Folder):
     def read(self, paths: Iterable[str]) -> dict[str, bytes]:
         found = {}
         for path in paths:
-            with suppress(FileNotFoundError, NotADirectoryError):
+            with suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 found[path] = (self._root / path).read_bytes()
         return found
 
@@ -95,7 +95,8 @@ class _Local(Folder):
 
     def remove(self, paths: Iterable[str]) -> None:
         for path in paths:
-            (self._root / path).unlink(missing_ok=True)
+            if (self._root / path).is_file():
+                (self._root / path).unlink(missing_ok=True)
             with suppress(OSError):
                 for parent in Path(path).parents[:-1]:
                     (self._root / parent).rmdir()

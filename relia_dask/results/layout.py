@@ -86,12 +86,14 @@ class Group:
         return found
 
     def put(self, run: int, result: Result) -> None:
-        analysis = self._analysis
-        self.done[run] = True
-        if analysis.repeats == 1:
+        if self._analysis.repeats == 1:
             self._main.put(run, _flat(result))
-            return
-        point, repeat = divmod(run, analysis.repeats)
+        else:
+            self._put_repeat(*divmod(run, self._analysis.repeats), result)
+        self.done[run] = True
+
+    def _put_repeat(self, point: int, repeat: int, result: Result) -> None:
+        analysis, run = self._analysis, point * self._analysis.repeats + repeat
         self._runs.put(run, {name: value for name, value in _flat(result).items() if not analysis.once(name)})
         runs = self._waiting.setdefault(point, {})
         runs[repeat] = result

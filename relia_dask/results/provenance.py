@@ -34,6 +34,8 @@ def _for_json(value: Any) -> Any:
         return [_for_json(item) for item in value]
     if callable(value):
         return f"<function {getattr(value, '__qualname__', type(value).__name__)}>"
+    if isinstance(value, str):
+        return without_secrets(value) if len(value) > 12 else value
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -52,12 +54,12 @@ def attributes(study: Study, plan: Plan) -> dict[str, Any]:
     """Nested values are JSON text, so that the tree can also be saved as netCDF."""
 
     def text(value: Any) -> str:
-        return without_secrets(json.dumps(_for_json(value), ensure_ascii=False))
+        return json.dumps(_for_json(value), ensure_ascii=False)
 
     return {
         "software": SOFTWARE,
         "format_version": FORMAT_VERSION,
-        "title": plan.spec.title,
+        "title": without_secrets(plan.spec.title),
         "seed": plan.spec.seed,
         "study": text(tables_of(plan)),
         "study_file": study._path.name if study._path else "",

@@ -143,10 +143,10 @@ class Writer:
         digests = {path: hashlib.sha256(content).digest() for path, content in files.items()}
         changed = [path for path in files if self._written.get(path) != digests[path] and path != _ROOT]
         self._written = {}
+        folder.remove(stale)  # First, since a scalar's chunk is a file where an array's chunks need a directory.
         for is_status in (False, True):
             folder.write({path: files[path] for path in changed if ("/status/c" in path) == is_status}, durable=False)
         folder.write({_ROOT: files[_ROOT]})
-        folder.remove(stale)
         folder.sync(changed)
         folder.write({_CONTENTS: json.dumps(sorted(files)).encode()})
         folder.remove([_SNAPSHOT])

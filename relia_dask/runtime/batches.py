@@ -8,6 +8,7 @@ from typing import Any
 from relia_dask.methods.solve import solve
 from relia_dask.methods.space import Engine, Space
 from relia_dask.methods.tally import Job, Tally
+from relia_dask.methods.weighted import FAILURE_QUANTITIES
 from relia_dask.models.base import Caller, call_here
 from relia_dask.models.isolation import isolated
 from relia_dask.runtime.ledger import Ledger
@@ -15,6 +16,9 @@ from relia_dask.runtime.packing import pack
 from relia_dask.runtime.parcel import Parcel
 from relia_dask.study.plan import Analysis
 from relia_dask.study.template import Template
+
+# Beyond this, failure samples would be most of the store, and are kept only if the study asks for them.
+_MOST_POINTS_WITH_SAMPLES = 1000
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class Recipe:
     template: Template
     analysis: Analysis
     keep_tallies: bool
+    points: int
 
     def run(self, point: Mapping[str, float], repeat: int, engine: Engine, ledger: Ledger) -> tuple[bytes, bytes]:
         """The result and the tallies to keep, both packed."""
@@ -31,10 +36,12 @@ class Recipe:
         result = solve(
             analysis.method, analysis.options, Space(self.template.problem(point), engine, self.template.seed, repeat)
         )
+        values = result.values
         if repeat:
-            kept = {name: v for name, v in result.values.items() if isinstance(v, str) or not analysis.once(name)}
-            result = replace(result, values=kept)
-        return pack(result), pack(ledger.entries() if self.keep_tallies else [])
+            values = {name: v for name, v in values.items() if isinstance(v, str) or not analysis.once(name)}
+        if self.points > _MOST_POINTS_WITH_SAMPLES and "failure_samples" not in analysis.options.model_fields_set:
+            values = {name: v for name, v in values.items() if name not in FAILURE_QUANTITIES}
+        return pack(replace(result, values=values)), pack(ledger.entries() if self.keep_tallies else [])
 
 
 class _InTask:

@@ -24,7 +24,7 @@ from relia_dask.study.plan import Analysis, Plan
 
 _TICK = 0.02
 _MOST_THREADS = 256
-_ASSUMED_COST = 1e-5  # Of an evaluation, until one has been measured.
+_FEW_EVALUATIONS = 100_000
 
 
 class _Queue:
@@ -32,7 +32,7 @@ class _Queue:
 
     def __init__(self, plan: Plan, analysis: Analysis, group: Group, keep_tallies: bool) -> None:
         self.analysis, self.group = analysis, group
-        self.recipe = Recipe(plan.template, analysis, keep_tallies)
+        self.recipe = Recipe(plan.template, analysis, keep_tallies, len(plan.sweep))
         self.todo = deque(np.flatnonzero(~group.done).tolist())
         self.planned = analysis.options.planned_evaluations(len(plan.template.variables))
         self.run_pace, self.evaluation_pace = Pace(1, 8), Pace(2048, 32)
@@ -44,10 +44,9 @@ class _Queue:
             return False
         if getattr(options, "chunk", None) and len(self.group.done) < 100:
             return True
-        seconds = self.planned * (_ASSUMED_COST if math.isnan(cost) else cost)
-        if not math.isnan(self.run_pace.cost) and self.run_pace.cost > 4 * pool.task_seconds:
-            seconds = max(seconds, self.run_pace.cost)
-        return seconds > pool.task_seconds * (4 if len(self.todo) >= pool.slots or math.isnan(cost) else 1)
+        if math.isnan(cost):  # A spread run measures it.
+            return self.planned > _FEW_EVALUATIONS or self.run_pace.cost > 4 * pool.task_seconds
+        return self.planned * cost > pool.task_seconds * (4 if len(self.todo) >= pool.slots else 1)
 
 
 def _in_thread(function: Callable[[], Any]) -> Future[Any]:

@@ -21,7 +21,9 @@ Work = Callable[[bool], Any]
 
 def task(name: str, function: Callable[[bool], Any]) -> Work:
     """One `dask.delayed` call."""
-    return lambda isolate: delayed(function, name=name)(isolate, dask_key_name=f"{name}-{uuid.uuid4().hex}")
+    return lambda isolate: delayed(function, name=name, traverse=False)(
+        isolate, dask_key_name=f"{name}-{uuid.uuid4().hex}"
+    )
 
 
 class Stopped(BaseException):

@@ -1,8 +1,4 @@
-"""A run's hold on its store: whether it may carry on from what is there, and saving in the background.
-
-Checkpoints belong to a numbered generation. `overwrite` begins a new one, and the old results stay in view until it is
-complete.
-"""
+"""A run's hold on its store: the lease, checkpoints and fresh views in the background, and the final results."""
 
 import errno
 import hashlib
@@ -16,14 +12,15 @@ from typing import Any
 
 import xarray as xr
 
-from relia_dask.errors import RunError, StudyError, listing
+from relia_dask.errors import RunError, StudyError
 from relia_dask.results import store
 from relia_dask.results.folder import Folder
 from relia_dask.results.layout import Group
 from relia_dask.results.provenance import now
-from relia_dask.runtime.journaled import JOURNALS, Journaled
+from relia_dask.runtime.generations import Generation
+from relia_dask.runtime.journaled import Journaled
 from relia_dask.runtime.lease import Lease
-from relia_dask.runtime.manifest import changes, manifest_of, point_keys
+from relia_dask.runtime.manifest import manifest_of, point_keys
 from relia_dask.study.plan import Plan
 
 _FLUSH_SECONDS = 1.0
@@ -75,52 +72,6 @@ class Storing:
                 return tree
         return None
 
-    def _generations(self) -> dict[int, dict[str, Any]]:
-        numbers = [int(name) for name in self._folder.names(store.PRIVATE) if name.isdecimal()]
-        found = {}
-        for number in sorted(numbers):
-            with suppress(ValueError):
-                found[number] = json.loads(self._folder.get(f"{store.PRIVATE}/{number}/manifest") or b"")
-        self._next = max(numbers, default=0) + 1
-        return found
-
-    def _choose(self, root: Mapping[str, Any]) -> int | None:
-        """The generation to carry on, if any."""
-        generations = self._generations()
-        shown = next((n for n, m in generations.items() if m["created"] == root.get("created")), None)
-        if not root:
-            shown = min(generations, default=None)
-        if self._overwrite:
-            unfinished = [n for n in generations if n != shown and n > (shown or 0)]
-            unfinished += [shown] if shown and not root.get("complete") else []
-            equal = (n for n in unfinished if not changes(generations[n], self._manifest, self._plan))
-            chosen = next(equal, None)
-        elif shown:
-            chosen = shown
-            if changed := changes(generations[shown], self._manifest, self._plan):
-                self._refuse(f"holds the results of a different study: {listing(changed, 5, '; ')}")
-        else:
-            chosen = None
-            if root and root.get("fingerprint") != self._attributes["fingerprint"]:
-                self._refuse("holds the results of a different study, without the checkpoints to carry on from")
-        self._in_view = not root or (chosen is not None and chosen == shown) or not self._overwrite
-        if chosen:
-            self._attributes["created"] = generations[chosen]["created"]
-        else:
-            self._drop(number for number in range(self._next) if number in generations and number != shown)
-        return chosen
-
-    def _refuse(self, reason: str) -> None:
-        remedy = "Choose another store, or replace this one with --overwrite (in Python, overwrite=True)"
-        raise StudyError(f"{reason}. {remedy}", file=self._folder.name)
-
-    def _drop(self, generations: Any) -> None:
-        for path in [f"{store.PRIVATE}/{number}" for number in generations]:
-            logs = [
-                f"{path}/{journal}/{name}" for journal in JOURNALS for name in self._folder.names(f"{path}/{journal}")
-            ]
-            self._folder.remove([f"{path}/manifest", *logs])
-
     @contextmanager
     def open(self, groups: Mapping[str, Group], say: Callable[[str], None]) -> Iterator[Journaled]:
         """Fills the groups with what is saved. Leaving, for any reason, saves what is new, and sets `tree`."""
@@ -131,15 +82,12 @@ class Storing:
                 stack.callback(self._lease.release)
                 stack.enter_context(self._every(self._lease.renew))
                 self._writer = store.Writer(self._folder)
-                self._generation = self._choose(store.check_ours(self._folder)) or self._next
-                path, manifest = (
-                    f"{store.PRIVATE}/{self._generation}",
-                    {**self._manifest, "created": self._attributes["created"]},
-                )
-                self._folder.write({f"{path}/manifest": json.dumps(manifest).encode()})
-                self._journals = Journaled(self._folder, path, self._plan, point_keys(self._manifest), self._tick)
+                root, manifest, plan = store.check_ours(self._folder), self._manifest, self._plan
+                self._generation = Generation(self._folder, root, self._attributes, manifest, plan, self._overwrite)
+                self._attributes["created"] = self._generation.created
+                self._journals = Journaled(self._folder, self._generation.path, plan, point_keys(manifest), self._tick)
                 self._journals.restore(groups)
-                if self._in_view and not all(group.done.all() for group in groups.values()):
+                if self._generation.in_view and not all(group.done.all() for group in groups.values()):
                     self._publish(tree_of(groups, self._attributes))
             try:
                 with self._every(self._journals.flush), ThreadPoolExecutor(1, "relia-view") as self._viewer:
@@ -156,10 +104,10 @@ class Storing:
             self._lease.renew()
         self._journals.flush(last=True)
         self.tree = tree_of(self._groups, self._attributes)
-        if self.tree.attrs["complete"] or (self._in_view and self._journals.new_results > self._viewed):
+        if self.tree.attrs["complete"] or (self._generation.in_view and self._journals.new_results > self._viewed):
             self._publish(self.tree)
         if self.tree.attrs["complete"] and self._overwrite:
-            self._drop(number for number in self._generations() if number != self._generation)
+            self._generation.drop_others()
 
     def _publish(self, tree: xr.DataTree) -> None:
         began = time.monotonic()
@@ -193,6 +141,6 @@ class Storing:
                 return
             if self._view:
                 self._view.result()
-        if self._in_view and self._journals.new_results > self._viewed and time.monotonic() > self._view_due:
+        if self._generation.in_view and self._journals.new_results > self._viewed and time.monotonic() > self._view_due:
             self._viewed = self._journals.new_results
             self._view = self._viewer.submit(self._publish, tree_of(self._groups, self._attributes))

@@ -110,15 +110,23 @@ def _override(tables: dict[str, Any], dotted: str, value: Any) -> None:
     table[last] = value
 
 
+def _names(tables: Mapping[str, Any], key: str) -> list[str]:
+    return list(tables[key]) if isinstance(tables.get(key), dict) else []
+
+
 def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
     """Reads and validates a study file. `overrides` replace its values, as in {"analyses.mc.samples": 1e8}."""
     tables, text = _toml.read(Path(path))
     study = Study.__new__(Study)
     study._path, study._text, study._overrides = Path(path), text, _plain(overrides or {})
     with study._located():
-        written = list(tables.get("parameters", ())) if isinstance(tables.get("parameters"), dict) else []
+        written, analyses = _names(tables, "parameters"), _names(tables, "analyses") or ["auto"]
         for dotted, value in study._overrides.items():
             _override(tables, dotted, value)
+        for name, table in tables["analyses"].items() if isinstance(tables.get("analyses"), dict) else ():
+            if name not in analyses and isinstance(table, dict) and "method" not in table:
+                reason = f"the study has no such analysis. {suggest(name, analyses)} To add one, set its method too"
+                raise StudyError(reason, ("analyses", name))
         study._build(tables, Path(path), text)
         for name in study._spec.parameters:
             if name not in written and name not in study._checked.used:
