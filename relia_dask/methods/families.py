@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 # With fewer effective families than this the error is itself too uncertain to sign for.
 FEWEST_FAMILIES = 4
+_FEWEST_SLICES = 16
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,17 @@ class Families:
     count: float
 
     @classmethod
-    def of(cls, space: "Space", level: Level) -> tuple["Families", FailureSamples]:
-        _, labels = np.unique(level.ancestors[level.inside], return_inverse=True)
+    def of(cls, space: "Space", level: Level, slices: int) -> tuple["Families", FailureSamples]:
+        """`slices` is the number of small Latin hypercubes that the first level's rows belong to in turn."""
+        ancestors, labels = np.unique(level.ancestors[level.inside], return_inverse=True)
         weights = np.full(len(labels), level.probability / len(labels))
         failures = FailureSamples(level.u[level.inside], weights, labels)
         sums = group_sums(space, failures.u, weights, labels, int(labels.max()) + 1)
         found = cls._from_sums(sums, len(level.g))
+        if slices >= _FEWEST_SLICES and found.count >= 4 * slices:
+            # Families enough for the first level's strata to matter, which the scatter between its slices allows for.
+            totals = np.array([np.bincount(ancestors % slices, column, slices) for column in sums.T])
+            found = cls(found.estimate, slices * totals.var(axis=1, ddof=1), slices)
         found.estimate[0] = level.probability
         return found, failures
 

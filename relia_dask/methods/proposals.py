@@ -71,6 +71,11 @@ class Gaussian:
         dimension, rank = self.axes.shape
         return int(dimension if rank == dimension else dimension + rank)
 
+    @property
+    def mean_square(self) -> float:
+        """Roughly the mean squared length of its points."""
+        return float(self.mean @ self.mean + self.scale @ self.scale + (self.spread**2 - 1).sum())
+
     def widened(self) -> "Gaussian":
         """A copy nowhere narrower than f, which keeps the weights in a mixture from growing in the tails."""
         growth = 1 + 0.6 / np.sqrt(max(1, len(self.spread)))

@@ -50,7 +50,8 @@ def run(space: "Space", options: SubsetOptions) -> Result:
     """
     if refusal := options.too_large(space):
         return refusal
-    u = space.design("lhs", options.samples, 1).normals(0, options.samples).T
+    design = space.design("lhs", options.samples, 1)
+    u = design.normals(0, options.samples).T
     length = options.chain_length or round(1 / options.p0)
     rows, high = [], 1.0
     for level in levels(space.g, u, space.g(u), space.rng(1), options.p0, length, options.kernel):
@@ -63,7 +64,7 @@ def run(space: "Space", options: SubsetOptions) -> Result:
     if not level.failed:
         return _bound(space, level, len(rows), high, values)
 
-    families, failures = Families.of(space, level)
+    families, failures = Families.of(space, level, design.groups)
     values |= families.values(space) | failures.stored(space, options.failure_samples)
     if len(rows) == 1:
         values["pf_low"], values["pf_high"] = binomial_interval(len(failures.u), options.samples)

@@ -196,7 +196,9 @@ class Anchors:
         return bool((squares(self.points - point) < _SAME_POINT**2).any())
 
     def _affords(self, gradients: int) -> bool:
-        return gradients * (self.probe.dimension + 1) <= min(self._allowance, self.probe.left - self._reserve)
+        # A long list of design points must leave enough to find out whether it is complete.
+        left = self.probe.left - self._reserve * (len(self.points) >= 4)
+        return gradients * (self.probe.dimension + 1) <= min(self._allowance, left)
 
     def _linearise(self, u: Array) -> tuple[Array, Array]:
         """The modes, shaped (point, mode), and their gradients, shaped (point, mode, variable)."""

@@ -28,7 +28,7 @@ def pooled_subsets(
         level = _descend(space, samples, end, _PURPOSE + len(runs) % 50_000)
         if not level.failed:
             break
-        families, failures = Families.of(space, level)
+        families, failures = Families.of(space, level, 1)
         if sum(len(part.u) for part in kept) + len(failures.u) <= most_kept(space.dimension) or not kept:
             first = sum(size for size, _ in runs)
             kept.append(FailureSamples(failures.u, samples * failures.weights, first + failures.groups))
@@ -43,7 +43,7 @@ def pooled_subsets(
 
 
 def _descend(space: "Space", samples: int, end: int, purpose: int) -> Level:
-    u = space.design("lhs", samples, purpose).normals(0, samples).T
+    u = space.design("random", samples, purpose).normals(0, samples).T
     descent = levels(space.g, u, space.g(u), space.rng(purpose), 0.1, 10)
     level = next(descent)
     while space.evaluations + level_cost(samples, 10) <= end and (deeper := next(descent, None)):

@@ -20,6 +20,7 @@ _WEIGHT_CAP = 3000.0
 # A failure that would carry more of Pf than this lies where the search has hardly sampled.
 _UNSEEN = 0.1
 _MOST_REGIONS = 40
+_SINKING_MASS = 0.02
 
 # Shares of the regions' own densities, one density for all failures, a shell, and one marginal for all variables.
 # None is ever left out.
@@ -37,11 +38,15 @@ _LEARNING_BLEND = np.array([0.55, 0.2, 0.1, 0.15])
 
 @dataclass(frozen=True)
 class Region:
-    """`mass` is its share of Pf, and `anchor` its design point if it has one."""
+    """`mass` is its share of Pf, and `anchor` its design point if it has one.
+
+    A `sinking` region seems to hold next to nothing, but is still moving towards the origin, so that may change.
+    """
 
     shape: Gaussian
     mass: float
     anchor: Array | None = None
+    sinking: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ class Proposal:
     """`pf` is the search's own estimate, and `effective` how many equal points its last rounds were worth.
 
     `unseen` are known failures near which the search hardly sampled, so that their share of Pf is unknown.
+    `sinking` says the same of a region.
     """
 
     mixture: Mixture
@@ -58,6 +64,7 @@ class Proposal:
     pf: float
     effective: float
     unseen: Array
+    sinking: bool
 
 
 class _Pool:
@@ -159,7 +166,8 @@ def refine(probe: Probe, found: Findings) -> Proposal | None:
     # The chains' failures are a fair sample, so a few of them in the tails of the mixture are to be expected.
     if len(missed := pool.unseen(found.particles)) > 0.1 * len(found.particles):
         unseen = np.vstack([unseen, missed])
-    return Proposal(mixture, blend, len(model.regions), anchored, float(np.exp(pool.log_pf)), max(worths[-2:]), unseen)
+    pf, sinking = float(np.exp(pool.log_pf)), any(region.sinking for region in model.regions)
+    return Proposal(mixture, blend, len(model.regions), anchored, pf, max(worths[-2:]), unseen, sinking)
 
 
 def _first_model(found: Findings, pool: _Pool) -> _Model:
@@ -221,20 +229,32 @@ def _refit(model: _Model, pool: _Pool) -> tuple[_Model, bool]:
     """One step of expectation-maximisation; then regions are dropped where needless and added where lacking."""
     dimension, shares = pool.u.shape[1], pool.shares
     ratios = _region_ratios(model.regions, pool.u)
-    regions = []
+    regions: list[Region] = []
+    sinking: list[Region] = []
     for region, membership in zip(model.regions, np.exp(ratios - log_sum(ratios)), strict=True):
         rows = np.flatnonzero(membership > 0.02)
         if len(rows):
             shape = fit_gaussian(pool.u[rows], pool.log_weights[rows], membership[rows], region.anchor)
-            regions.append(Region(shape, max(float(membership @ shares), 1e-12), region.anchor))
+            mass = max(float(membership @ shares), 1e-12)
+            adrift = dimension > FEW_VARIABLES and mass < _SINKING_MASS and not _flanks(shape.mean, model.regions)
+            if adrift and shape.mean_square < 0.93 * region.shape.mean_square:
+                sinking.append(Region(shape, _SINKING_MASS, sinking=True))
+            else:
+                regions.append(Region(shape, mass, region.anchor))
     model = _Model(_needed(regions, pool), pool.u, pool.log_weights)
     if model.whole and not model.regions:
         model.regions = [Region(model.whole, 1.0)]
-    added = []
+    added = sinking
     if dimension <= FEW_VARIABLES and len(model.regions) < _MOST_REGIONS:
         added = _new_regions(model.mixture(_LEARNING_BLEND, 0.75), pool, 1.0)
     model.regions += added
     return model, bool(added)
+
+
+def _flanks(centre: Array, regions: list[Region]) -> bool:
+    """Whether a point lies roughly in the direction of some region's design point."""
+    anchors = (region.anchor for region in regions if region.anchor is not None)
+    return any(centre @ at > 0.4 * np.sqrt((centre @ centre) * (at @ at)) for at in anchors)
 
 
 def _region_ratios(regions: list[Region], u: Array) -> Array:

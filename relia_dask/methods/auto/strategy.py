@@ -22,6 +22,7 @@ _FEWEST_FOR_A_SEARCH = 500
 _SEARCH_SHARE = 0.7
 _ATTEMPTS = 3
 _FEWEST_FAMILIES = 10
+_SMALLEST_LEVEL = 800
 _MOST_FOR_A_BOUND = 100_000
 
 Outcome = tuple[Result, FailureSamples]
@@ -65,8 +66,8 @@ class _Run:
     def conclude(self, found: Findings, proposal: Proposal | None, effort: int, last: bool) -> Outcome | None:
         """The result, or nothing if a further search is the better use of the budget."""
         flaw = _flaw(found, proposal)
-        chains_work = _chains_work(found)
-        self.suspects = (found.settled if proposal is None else proposal.unseen)[:64]
+        chains_work = _chains_work(found, self.left)
+        self.suspects = (proposal.unseen if proposal and not proposal.sinking else found.settled)[:64]
         if proposal and (not flaw or (last and not chains_work)):
             sample = self._sample(proposal.mixture, None if last and self.left < 2 * effort else effort // 2)
             if sample.sound or self.left < effort or (last and not chains_work):
@@ -113,7 +114,7 @@ class _Run:
         advice = "Raise max_evaluations, or compare with subset."
         if not sample.sound:
             result = replace(result, status="not_converged", message=f"{sample.doubt()} {advice}")
-        elif not sample.reaches(proposal.unseen) or (flaw and sample.effective < 150):
+        elif proposal.sinking or not sample.reaches(proposal.unseen) or (flaw and sample.effective < 150):
             message = f"Pf may be too small, because {flaw}. {advice}"
             result = replace(result, status="not_converged", message=message)
         return result, sample.samples()
@@ -165,10 +166,12 @@ class _Run:
         return Result(values)
 
 
-def _chains_work(found: Findings) -> bool:
+def _chains_work(found: Findings, budget: int) -> bool:
     """Whether subset simulation would do: g leads to failure, and no region is known that it does not lead to."""
     level = found.descent
     if not level.failed or level.probability >= 0.01 or len(np.unique(level.g)) <= 20:
+        return False
+    if budget < _SMALLEST_LEVEL * (1 - np.log10(level.probability)):
         return False
     return not len(found.settled) or found.anchors.explains(found.particles).mean() < 0.9
 
@@ -179,6 +182,8 @@ def _flaw(found: Findings, proposal: Proposal | None) -> str:
         return "no mixture reached the failures"
     if len(proposal.unseen):
         return "some failures lie where no mixture reaches"
+    if proposal.sinking:
+        return "a failure region was not located in time"
     if proposal.effective < 8:
         return "no mixture gave even weights"
     if found.descent.failed and found.descent.probability > 100 * proposal.pf:
