@@ -1,0 +1,26 @@
+"""The report's plots, as matplotlib figures.
+
+Each function takes the results, as a tree or as the path or URL of a store. `analysis` names an analysis; by default
+`intervals` and `sweep` draw them all, and the others the first that has the data. `at` fixes swept parameters, as in
+{"area": 1200}; those that it leaves open, and that the plot does not run along, are taken where Pf is largest.
+
+A store that lacks the data raises StudyError. The figures are not registered with pyplot.
+"""
+
+from relia_dask.results.plots.drivers import conditional_pf, delta, failure_samples, sensitivities
+from relia_dask.results.plots.progress import convergence, levels, repeats
+from relia_dask.results.plots.ranges import intervals
+from relia_dask.results.plots.sweeps import sweep, sweep_map
+
+__all__ = [
+    "conditional_pf",
+    "convergence",
+    "delta",
+    "failure_samples",
+    "intervals",
+    "levels",
+    "repeats",
+    "sensitivities",
+    "sweep",
+    "sweep_map",
+]

@@ -1,0 +1,1 @@
+"""The figures behind `relia_dask.plot` and the report."""
