@@ -27,6 +27,21 @@ def read_bytes(path: Path) -> bytes:
     return content
 
 
+def _legacy(content: bytes) -> str:
+    """Windows-1252, or UTF-8 with a few bytes of that pasted in."""
+    text = content.decode(errors="surrogateescape")
+    stray = re.findall("[\udc80-\udcff]", text)
+    if len(stray) >= len(re.findall("[^\x00-\x7f\udc80-\udcff]", text)):
+        return content.decode("cp1252", errors="replace")
+    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text)
+
+
+def is_garbled(content: bytes, text: str) -> bool:
+    """Whether text that was guessed to be Windows-1252 has runs of letters that no Western language would."""
+    run = re.search("[\xa1-\xff\u0152-\u0192\ufffd]{4}|\ufffd", text)
+    return run is not None and 0 not in content and run[0].encode() not in content
+
+
 def decode(content: bytes, encoding: str | None = None) -> str:
     """By the byte-order mark; else as UTF-16 if half the bytes are zero, as UTF-8, or as Windows-1252."""
     head = content[:2000]
@@ -44,7 +59,7 @@ def decode(content: bytes, encoding: str | None = None) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise StudyError(f"is not valid {encoding} text; save it as UTF-8") from None
-        text = content.decode("cp1252", errors="replace")
+        text = _legacy(content)
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
@@ -64,6 +79,8 @@ def _tidy(code: str) -> str:
 
 def _likely_cause(line: str, said: str) -> str:
     code = _STRING_OR_COMMENT.sub('""', line)
+    if line.startswith("```"):
+        return "a code fence copied with the text; remove the line"
     if re.search("[“”„‘’«»]", code):
         return 'curly quotes, as a word processor makes them; retype them as straight ones (")'
     if re.search("overwrite|twice|[Dd]uplicate|redefine", said):

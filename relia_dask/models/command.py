@@ -129,7 +129,7 @@ class CommandModel(Model):
             _check_formats(command)
         for target, source in templates.items():
             with under("templates", target):
-                self.templates[_inside(target)] = text = _decode(_read(folder / source))
+                self.templates[_inside(target)] = text = re.sub("\r(?!\n)", "\n", _decode(_read(folder / source)))
                 _check_formats(text)
         # A script that the command names is part of the model: one beside the study is sent along with it.
         scripts = [word for word in _SCRIPT.findall(command) if os.path.isfile(folder / word)]  # noqa: PTH113 (never raises)

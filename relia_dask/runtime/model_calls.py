@@ -101,7 +101,7 @@ class ModelCalls:
     def round_size(self) -> int:
         """Points enough to give every worker two tasks."""
         size = min(meter.pace.size(meter.task_seconds(self._pool)) for meter in self._meters.values())
-        return min(max(2 * size * self._pool.slots, 64), 2**17)
+        return min(max(2 * size * self._pool.slots, 64), 2**14 + 256 * self._pool.slots)
 
     def call(self, model: Model, batch: Batch, count: Callable[[int], None]) -> Outputs:
         if not self._meters[model].costly(self._pool.slots):

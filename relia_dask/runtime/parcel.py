@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import threadpoolctl
 
 from relia_dask._version import __version__
@@ -38,6 +39,12 @@ def _use_one_thread() -> None:
     threadpoolctl.threadpool_limits(1)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Once a large block has been freed, glibc stops handing smaller ones back to the system after every batch."""
+    np.empty(30 * 2**20, np.uint8)
+
+
 class Parcel(Generic[T]):
     def open(self) -> T:
         raise NotImplementedError
@@ -48,6 +55,7 @@ class Here(Parcel[T]):
         self._thing = thing
 
     def open(self) -> T:
+        _keep_freed_memory()
         return self._thing
 
 
@@ -60,6 +68,7 @@ class Posted(Parcel[T]):
             raise RunError(f"a worker has relia_dask {build()}, and not {self._build}; install the same one there")
         with _lock:
             _use_one_thread()
+            _keep_freed_memory()
             if self._key not in _opened:
                 _opened[self._key] = pickle.loads(self._content or delivered[self._key])
             _opened.move_to_end(self._key)

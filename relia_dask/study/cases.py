@@ -15,6 +15,7 @@ from relia_dask.errors import StudyError, suggest
 from relia_dask.study.schema import MAX_POINTS, Cases
 
 Rows = list[tuple[int, list[Any]]]
+_TOTAL = "(grand )?totale?:?|sum(me|ma)?:?|gesamt:?"
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 
 
@@ -25,7 +26,9 @@ class CaseTable:
 
 
 def _clean(cell: Any) -> Any:
-    return "" if cell is None else cell.replace("\u200b", "").strip() if isinstance(cell, str) else cell
+    if isinstance(cell, str):
+        return re.sub("[\u200b\x00]", "", cell).replace("\u00a0", " ").strip()
+    return "" if cell is None else cell
 
 
 def _workbook_rows(content: bytes, sheet: str | None) -> Rows:
@@ -116,6 +119,18 @@ def _numbers(cells: dict[tuple[int, str], Any], stated: str | None, delimiter: s
     return numbers
 
 
+def _heading(cell: str, known: Collection[str]) -> str:
+    """A heading in other capitals is the parameter's, unless it could be that of two."""
+    alike = [name for name in ("case", *known) if name.casefold() == cell.casefold()]
+    return alike[0] if len(alike) == 1 else cell
+
+
+def _is_text(body: Rows, column: int) -> bool:
+    """A column of remarks. One that has numbers may be a misspelt parameter, and is never passed over."""
+    cells = [row[column] for _, row in body if column < len(row)]
+    return not any(re.match(r"[-+−.,\s]*\d", str(cell)) for cell in cells)
+
+
 def _table(rows: Rows, known: Collection[str], any_name: bool, decimal: str | None, delimiter: str) -> CaseTable:
     score, at = _header(rows, known)
     if not rows:
@@ -123,14 +138,15 @@ def _table(rows: Rows, known: Collection[str], any_name: bool, decimal: str | No
     if not score:
         at = max(range(min(len(rows), 50)), key=lambda index: sum(cell != "" for cell in rows[index][1]))
     (line, header), body = rows[at], rows[at + 1 :]
-    names = ["case" if str(cell).lower() == "case" else str(cell) for cell in header]
+    names = [_heading(str(cell), known) for cell in header]
+    remarks = {name for index, name in enumerate(names) if name not in ("case", *known) and _is_text(body, index)}
     for index, name in enumerate(names):
-        if name and name != "case" and name not in known and not (any_name and name.isidentifier()):
+        if name not in ("", "case", *known, *remarks) and not (any_name and name.isidentifier()):
             reason = f"{name!r} is not a parameter that the study uses. {suggest(name, ['case', *known])}"
             raise StudyError(f"row {line}, column {index + 1}: {reason}")
         if name and name in names[:index]:
             raise StudyError(f"row {line}: the column {name} is there twice; keep one")
-    if not body or len(body) > MAX_POINTS or not set(names) - {"", "case"}:
+    if not body or len(body) > MAX_POINTS or not set(names) - {"", "case", *remarks}:
         raise StudyError(f"needs a column for a parameter, and from 1 to {MAX_POINTS:,} rows below the header")
     cells: dict[tuple[int, str], Any] = {}
     labels: dict[str, int] = {}
@@ -140,14 +156,17 @@ def _table(rows: Rows, known: Collection[str], any_name: bool, decimal: str | No
                 hint = "is there a decimal comma outside quotes?" if delimiter == "," else "name it or clear it"
                 raise StudyError(f"row {number}, column {index + 1} has a value but no heading; {hint}")
         named = {name: row[index] if index < len(row) else "" for index, name in enumerate(names) if name}
+        named = {name: cell for name, cell in named.items() if name not in remarks}
         label = str(named.pop("case", count))
         if not label or label in labels:
             clash = f"{label!r} is also the label of row {labels[label]}" if label else "is empty"
             raise StudyError(f"row {number}, column case: {clash}; give each case a label of its own")
         labels[label] = number
         cells |= {(number, name): cell for name, cell in named.items()}
-    numbers = _numbers(cells, decimal, delimiter)
-    columns = {name: [numbers[row, name] for row in labels.values()] for name in names if name not in ("", "case")}
+    if len(labels) > 1 and re.fullmatch(_TOTAL, label, re.IGNORECASE):
+        raise StudyError(f"row {number} is labelled {label!r}, so it seems not to be a case; remove it, or rename it")
+    numbers, skipped = _numbers(cells, decimal, delimiter), ("", "case", *remarks)
+    columns = {name: [numbers[row, name] for row in labels.values()] for name in names if name not in skipped}
     return CaseTable(list(labels), columns)
 
 
@@ -161,6 +180,8 @@ def read_cases(cases: Cases, folder: Path, known: Collection[str], any_name: boo
         if content.startswith(b"PK\x03\x04"):
             return _table(_workbook_rows(content, cases.sheet), known, any_name, cases.decimal, "")
         text = _toml.decode(content, cases.encoding)
+        if not cases.encoding and _toml.is_garbled(content, text):
+            raise StudyError('is not Unicode or Windows-1252; save it as UTF-8, or set such as encoding = "cp1251"')
         if hint := re.match(r'"?sep=(.)"?\n', text):
             text, delimiters = text[hint.end() - 1 :], hint[1]
         else:

@@ -27,7 +27,7 @@ def test_run_prints_the_result_and_its_drivers_and_writes_the_store(tmp_path):
 
 
 def test_help_loads_nothing_heavy():
-    script = "import sys; from relia_dask.cli import main; main(['run', '--help'], standalone_mode=False); print(*sys.modules)"
+    script = "import sys, relia_dask.cli as c; c.main(['run', '--help'], standalone_mode=False); print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "click" in loaded
     assert not loaded & {"dask", "distributed", "xarray", "zarr", "numba", "numpy"}

@@ -1,6 +1,5 @@
 """Running again on a store: only what is new is computed, and any other change is refused."""
 
-import os
 import shutil
 import threading
 
@@ -117,7 +116,7 @@ def test_a_changed_closure_is_refused_and_an_equal_one_is_not(tmp_path):
 
     rd.run(study(2), tmp_path / "s.zarr")
     assert rd.run(study(2), tmp_path / "s.zarr")["f"]["beta"] == pytest.approx(2)
-    with pytest.raises(rd.StudyError, match="limit_states.g"):
+    with pytest.raises(rd.StudyError, match=r"limit_states\.g"):
         rd.run(study(3), tmp_path / "s.zarr")
 
 
@@ -134,8 +133,8 @@ def test_a_changed_case_is_refused_and_an_added_one_is_not(tmp_path):
 
 def test_overwrite_removes_the_old_groups(done):
     rd.run(rd.Study(**ROOF_TRUSS, analyses={"form": {"method": "form"}}), done.store, overwrite=True)
-    assert sorted(os.listdir(done.store)) == [".relia", "form", "zarr.json"]
-    assert sorted(os.listdir(done.store / ".relia")) == ["2", "contents"]
+    assert sorted(path.name for path in done.store.iterdir()) == [".relia", "form", "zarr.json"]
+    assert sorted(path.name for path in (done.store / ".relia").iterdir()) == ["2", "contents"]
 
 
 def test_a_damaged_store_is_named_as_such_and_rebuilt_without_model_calls(done):

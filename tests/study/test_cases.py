@@ -40,10 +40,17 @@ def test_every_dialect_gives_the_same_table(tmp_path, encoding, delimiter, decim
         'case,strength,load\nBrücke 1,"9,25",5\nBrücke 2,"1250,5","-0,5"\n',
         "Case; strength ;load;\nBrücke 1;9,25;5;\nBrücke 2;1.250,5;−0,5;\n",
         'sep=,\ncase,strength,load\nBrücke 1,9.25,5\nBrücke 2,"1,250.5",-5E-01',
+        "CASE,Strength,load,Remarks\nBrücke\u00a01,9.25,5,as built\nBrücke 2,1250.5,-0.5,\n",
     ],
 )
 def test_quoted_and_grouped_numbers_are_read(tmp_path, text):
     assert read(tmp_path / "c.csv", text) == RIGHT
+
+
+def test_another_code_page_can_be_named_and_a_stray_byte_spoils_nothing_else(tmp_path):
+    text = "case,strength,load\nМост,9,5\n"
+    assert read(tmp_path / "c.csv", text.encode("cp1251"), encoding="cp1251")[0] == ["Мост"]
+    assert read(tmp_path / "c.csv", text.encode() + b"Br\xfccke,8,5")[0] == ["Мост", "Brücke"]
 
 
 def test_a_workbook_is_read(tmp_path):
@@ -73,6 +80,8 @@ def test_a_workbook_is_read(tmp_path):
         ("strength,load,load\n9,5,4\n", "twice"),
         ("strength,load\n", "rows below the header"),
         ("", "empty"),
+        ("case,strength,load\na,9,5\nb,8,5\nTotal,17,10\n", "row 4.*Total"),
+        ("case,strength,load\nМост,9,5\n".encode("cp1251"), "encoding"),
     ],
 )
 def test_what_is_ambiguous_or_missing_is_refused_with_its_place(tmp_path, text, said):
