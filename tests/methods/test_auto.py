@@ -1,0 +1,77 @@
+import runpy
+
+import numpy as np
+import pytest
+from scipy import special
+from support import ROOF_TRUSS, ROOF_TRUSS_PF, ROOT, errors_off, normal, solve
+
+import relia_dask as rd
+
+PROBLEMS = runpy.run_path(str(ROOT / "benchmarks" / "problems.py"))["PROBLEMS"]
+# The manual lists these as beyond a search of 20,000 evaluations.
+TOO_HARD = {"island_of_8", "oblique_64", "verdict_oblique"}
+
+
+@pytest.mark.parametrize("name", [name for name in PROBLEMS if name not in TOO_HARD])
+def test_problems_with_known_answers(name):
+    problem = PROBLEMS[name]
+    result = solve(problem.study, target_cov=0, max_evaluations=20_000)
+    assert result.status == "ok"
+    assert 19_900 < result.evaluations <= 20_000
+    assert errors_off(result, "pf", problem.pf) < 4.5 < errors_off(result, "pf", 1.6 * problem.pf)
+
+
+@pytest.mark.parametrize("name", ["oblique_64", "verdict_oblique"])
+def test_regions_too_many_to_locate_are_flagged_or_inside_the_interval(name):
+    problem, options = PROBLEMS[name], {"target_cov": 0, "max_evaluations": 20_000, "repeats": 5}
+    runs = rd.run(rd.Study(**problem.study, seed=1, analyses={"it": options}))["it/repeats"]
+    right = np.abs(np.log(runs.pf / problem.pf)) < 4.5 * runs.pf_cov
+    assert (right | (runs.status == "not_converged")).all()
+
+
+def test_a_search_that_fails_is_repeated_with_more_effort():
+    problem = PROBLEMS["verdict_oblique"]
+    result = solve(problem.study)
+    assert result.status == "ok"
+    assert errors_off(result, "pf", problem.pf) < 4.5
+
+
+def test_it_is_the_default_and_stops_at_its_target():
+    loose = rd.run(rd.Study(**ROOF_TRUSS))["auto"].to_dataset()
+    tight = solve(ROOF_TRUSS, target_cov=0.002)
+    assert tight.pf_cov <= 0.002 < loose.pf_cov <= 0.02
+    assert loose.evaluations < tight.evaluations < 500_000
+    assert errors_off(tight, "pf", ROOF_TRUSS_PF) < 4
+    assert tight.history_pf[-1] == tight.pf
+
+
+def test_a_target_out_of_reach_is_not_converged():
+    result = solve(ROOF_TRUSS, target_cov=1e-4, max_evaluations=10_000)
+    assert result.status == "not_converged"
+    assert "max_evaluations" in result.message.item()
+    assert errors_off(result, "pf", ROOF_TRUSS_PF) < 4
+
+
+@pytest.mark.parametrize(("name", "words"), [("rp55", "Monte Carlo"), ("two_regions", "2 failure regions")])
+def test_it_records_its_choice(name, words):
+    assert words in solve(PROBLEMS[name].study).strategy.item()
+
+
+@pytest.mark.parametrize(("g", "right"), [("ceil(4 - x)", 3.16712e-05), ("12 - x", special.ndtr(-12))])
+def test_steps_and_the_far_tail(g, right):
+    result = solve({"variables": {"x": normal()}, "limit_states": {"g": g}})
+    assert result.status == "ok"
+    assert errors_off(result, "pf", right) < 4 < errors_off(result, "pf", 1.2 * right)
+
+
+def test_a_nan_too_unlikely_to_matter_does_not_stop_the_run():
+    result = solve({"variables": {"x": normal(), "y": normal()}, "limit_states": {"g": "4 - x + 0*sqrt(5.9 - y)"}})
+    assert result.status == "ok"
+    assert "far points" in result.message.item()
+    assert errors_off(result, "pf", special.ndtr(-4)) < 4
+
+
+def test_the_bound_where_nothing_fails_is_tighter_than_counting_gives():
+    result = solve({"variables": {"x": normal()}, "limit_states": {"g": "1 + x^2"}})
+    assert result.status == "no_failures"
+    assert result.pf_high < 0.1 / result.evaluations
