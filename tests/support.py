@@ -1,12 +1,16 @@
 """Problems with known answers, and ways to run the product, that many tests share."""
 
+import importlib.util
 import os
+import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import relia_dask as rd
 
@@ -56,6 +60,24 @@ def relia(*arguments, cwd, env=None, timeout=200):
         timeout=timeout,
         check=False,
     )
+
+
+@contextmanager
+def running(command, **options):
+    """A process in a group of its own, which is killed on leaving."""
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
+    with subprocess.Popen(list(map(str, command)), start_new_session=True, text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def needs(module):
+    """Skips without importing it: dask_jobqueue would take over Ctrl-C."""
+    if importlib.util.find_spec(module) is None:
+        pytest.skip(f"{module}, of the extra `servers`, is not installed")
 
 
 def wait_until(condition, seconds=90):

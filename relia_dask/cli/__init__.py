@@ -2,14 +2,13 @@
 
 import json
 import sys
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from relia_dask._version import __version__
-from relia_dask.cli.exits import NOT_ALL_OK, reported
+from relia_dask.cli.exits import NOT_ALL_OK, reported, results_only_on_stdout
 from relia_dask.errors import StudyError
 from relia_dask.results.text import printable
 
@@ -78,10 +77,11 @@ def run(
         from relia_dask.runtime.progress import showing
         from relia_dask.runtime.running import execute
 
-        with clusters.chosen(**where) as choice:
+        launcher = clusters.choose(**where)
+        with results_only_on_stdout(), launcher.session():
             loaded, folder = _load(study, settings), Folder.at(f"{study.stem}.zarr" if output is None else output)
             with showing(not quiet) as progress:
-                tree = execute(loaded, folder, overwrite, partial(clusters.connect, choice), progress)
+                tree = execute(loaded, folder, overwrite, launcher.connect, progress)
         if as_json:
             click.echo(export.to_json(tree, folder.name))
         else:
@@ -94,13 +94,21 @@ def run(
 @click.argument("study", type=click.Path(path_type=Path))
 @_set
 @click.option("--try-model", is_flag=True, help="Also run the study's models once, at the mean.")
-def check(study: Path, settings: tuple[str, ...], try_model: bool) -> None:
+@click.option("--cluster", type=click.Path(path_type=Path), metavar="CONFIG.toml", help="Check this cluster file too.")
+def check(study: Path, settings: tuple[str, ...], try_model: bool, cluster: Path | None) -> None:
     """Validate a study, and show its variables and the work planned. Runs none of its code unless asked."""
     with reported():
         from relia_dask.cli import preview
 
         loaded = _load(study, settings)
         preview.show(loaded._plan() if try_model else loaded._checked, try_model)
+        if cluster:
+            from relia_dask.runtime import clusters
+
+            launcher = clusters.choose(cluster=cluster)
+            click.echo(printable(f"\nThe cluster file is valid: {launcher.describe()}."))
+            if script := launcher.job_script():
+                click.echo(printable(f"Each job would be:\n\n{script}"), nl=False)
 
 
 @main.command()

@@ -1,18 +1,18 @@
-"""Turns signals and errors into one message and an exit status."""
+"""How the command meets its caller: signals, errors as one message, the exit status, and standard output."""
 
 import os
 import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from types import FrameType
 
+from relia_dask._signals import ENDING
 from relia_dask.errors import RunError, StudyError
 from relia_dask.results.text import printable
 
 BROKE, BAD_INPUT, NOT_ALL_OK, INTERRUPTED = 1, 2, 3, 130
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 @contextmanager
@@ -29,13 +29,27 @@ def interruptible() -> Iterator[None]:
             os._exit(INTERRUPTED)
 
     # SIGHUP stays ignored under nohup.
-    wanted = [s for s in _SIGNALS if s != getattr(signal, "SIGHUP", None) or signal.getsignal(s) != signal.SIG_IGN]
+    wanted = [s for s in ENDING if s != getattr(signal, "SIGHUP", None) or signal.getsignal(s) != signal.SIG_IGN]
     before = {s: signal.signal(s, handle) for s in wanted if threading.current_thread() is threading.main_thread()}
     try:
         yield
     finally:
         for number, handler in before.items() if not count else ():
             signal.signal(number, handler)
+
+
+@contextmanager
+def results_only_on_stdout() -> Iterator[None]:
+    """What a model prints, here or in a process started meanwhile, goes to standard error."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 @contextmanager

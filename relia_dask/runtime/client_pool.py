@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -15,6 +15,7 @@ import distributed
 from relia_dask.errors import RunError, listing
 from relia_dask.runtime import parcel
 from relia_dask.runtime.pool import Pool, Work
+from relia_dask.runtime.progress import Progress
 
 T = TypeVar("T")
 
@@ -45,35 +46,53 @@ def check_installations(client: distributed.Client) -> None:
             return f"no relia_dask that can be imported ({error})"
         return f"relia_dask {build()}"
 
-    found = {f"the worker {name}": answer for name, answer in client.run(installed, on_error="ignore").items()}
+    found = {f"the worker {name}": answer for name, answer in client.run(installed, on_error="return").items()}
     found["the scheduler"] = client.run_on_scheduler(installed)
     if wrong := [f"{who} has {answer}" for who, answer in found.items() if answer != installed()]:
         raise RunError(f"this machine has {installed()}, but {listing(wrong, 3)}. Install the same one everywhere")
 
 
 class ClientPool(Pool):
-    """`slots` is what an adaptive cluster may grow to, and `patience` how many seconds to go on with no workers."""
+    """`slots` is what an adaptive cluster may grow to, and `patience` how many seconds to go on with no workers.
 
-    def __init__(self, client: distributed.Client, slots: int = 1, patience: float = math.inf) -> None:
+    `tend` is called once a second, to look after the cluster.
+    """
+
+    def __init__(
+        self,
+        client: distributed.Client,
+        progress: Progress,
+        slots: int = 1,
+        patience: float = math.inf,
+        tend: Callable[[], None] = lambda: None,
+    ) -> None:
         super().__init__()
-        self._client, self._least_slots, self._patience = client, slots, patience
+        self._client, self._least_slots, self._patience = client, max(slots, 1), patience
+        self._progress, self._tend = progress, tend
         self._asked = self._seen = time.monotonic()
+        self._told = -math.inf, -1
         self._count_workers()
 
     def _count_workers(self) -> None:
         try:
-            threads = sum(self._client.nthreads().values())
+            workers = self._client.nthreads()
         except Exception as error:
             raise RunError(f"{_LOST} ({error})") from None
+        threads = sum(workers.values())
         self._asked, self.slots = time.monotonic(), max(threads, self._least_slots)
+        if len(workers) != self._told[1] and self._asked - self._told[0] > 5:
+            self._told = self._asked, len(workers)
+            running = f"Running on {len(workers):,} Dask worker(s), with {threads:,} thread(s) in all"
+            self._progress.say(running if workers else "Waiting for workers")
         if threads:
             self._seen = self._asked
         elif self._asked - self._seen > self._patience:
-            raise RunError(f"the cluster has had no workers for {self._patience:g} s; see its logs, or raise timeout")
+            raise RunError(f"the cluster has had no workers for {self._patience:g} s; see its logs, or raise --timeout")
 
     def refresh(self) -> None:
         if time.monotonic() - self._asked > 1:
             self._count_workers()
+            self._tend()
 
     def _start(self, works: Sequence[Work]) -> list[Future[Any]]:
         if self._client.status != "running":
@@ -91,6 +110,8 @@ class ClientPool(Pool):
                 return await future
             except distributed.KilledWorker:
                 self.isolated = True
+            except ImportError as error:
+                raise RunError(f"a worker cannot import what it needs ({error}); install that there") from None
             except CancelledError:
                 raise RunError(_LOST) from None
             finally:

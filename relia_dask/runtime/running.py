@@ -78,7 +78,7 @@ def _given(client: "Client | None", plan: Plan, progress: Progress) -> Iterator[
     if not hasattr(client, "nthreads") or client.asynchronous or client.status != "running":
         raise StudyError("client must be an open, synchronous distributed.Client, such as Client(cluster)")
     check_installations(client)
-    yield ClientPool(client)
+    yield ClientPool(client, progress)
 
 
 def run(

@@ -4,14 +4,12 @@ import os
 import random
 import resource
 import signal
-import subprocess
-from contextlib import contextmanager, suppress
 
 import psutil
 import pytest
 import xarray as xr
 from counted import Counted, assert_same
-from support import RELIA, ROOT, relia, wait_until
+from support import RELIA, ROOT, relia, running, wait_until
 
 import relia_dask as rd
 from relia_dask.results.folder import Folder
@@ -34,17 +32,8 @@ auto = { max_evaluations = 1500 }
 """
 
 
-@contextmanager
-def started(*arguments, cwd, **options):
-    command = [*RELIA, "run", *map(str, arguments)]
-    with subprocess.Popen(
-        command, cwd=cwd, start_new_session=True, stderr=subprocess.PIPE, text=True, **options
-    ) as run:
-        try:
-            yield run
-        finally:
-            with suppress(ProcessLookupError):
-                os.killpg(run.pid, signal.SIGKILL)
+def started(*arguments, **options):
+    return running([*RELIA, "run", *arguments], **options)
 
 
 def saved(store, kind):
