@@ -56,6 +56,10 @@ class Counted:
         return sum(count - 1 for count in Counter(tuple(line[:2]) for line in self._lines()).values())
 
     @property
+    def workers(self):
+        return len({line[2] for line in self._lines()})
+
+    @property
     def last_worker(self):
         return int(self._lines()[-1][2])
 

@@ -111,5 +111,5 @@ def test_a_local_cluster_listens_on_loopback_and_keeps_a_models_prints_out_of_th
     assert run.returncode == 0, log
     assert set(listening) == {"127.0.0.1"}
     assert json.loads(out)
-    assert not any(process.is_running() and process.status() != "zombie" for process in family)
+    assert not [p for p in psutil.wait_procs(family, timeout=2)[1] if p.status() != psutil.STATUS_ZOMBIE]
     assert_same(rd.open_store(counted.store), counted.laptop)

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -45,6 +46,7 @@ class Slurm:
         self.prefix, self.env = prefix, env
 
     def __call__(self, *command, cwd=None):
+        time.sleep(0.05)  # Tests poll with this, and should leave the cores to the jobs.
         options = {"capture_output": True, "text": True, "timeout": 150, "check": False}
         return subprocess.run([*self.prefix, *map(str, command)], env=self.env, cwd=cwd, **options)
 
@@ -97,8 +99,11 @@ def cluster(folder, top, options=""):
 
 
 def test_a_job_cancelled_mid_run_is_replaced_and_changes_nothing(slurm, counted, tmp_path):
+    counted.model.write_text(counted.model.read_text().replace("0.004", "0.008"))
     with slurm.started(*cluster(tmp_path, "workers = 2"), cwd=tmp_path) as run:
-        wait_until(lambda: counted.calls > 50 or run.poll() is not None)
+        wait_until(lambda: counted.workers == 2 or run.poll() is not None)
+        calls = counted.calls
+        wait_until(lambda: counted.calls > calls + 300 or run.poll() is not None)
         slurm("scancel", slurm.jobs("RUNNING")[0])
         log = run.communicate(timeout=150)[1]
     assert run.returncode == 0, log
@@ -142,16 +147,28 @@ def test_workers_that_never_come_end_the_run_with_the_cause(slurm, counted, tmp_
 
 def test_the_batch_script_runs_a_study_in_one_allocation_and_resumes_it(slurm, counted, tmp_path):
     (tmp_path / "srun.toml").write_text((ROOT / "configs/srun.toml").read_text() + 'interface = "lo"\n')
-    submit = ["sbatch", "--wait", "-n", "3", "-o", "log", ROOT / "configs/allocation.sbatch"]
-    submit += ["study.toml", "--cluster", "srun.toml"]
-    with slurm.started(*submit, cwd=tmp_path) as first:
-        wait_until(lambda: counted.calls > 500 or first.poll() is not None)
-        slurm("scancel", *slurm.jobs())
-        wait_until(lambda: not slurm.jobs("RUNNING,COMPLETING"))
-    assert "Run the same command again" in (tmp_path / "log").read_text()
-    before = counted.calls
-    assert slurm(*submit, cwd=tmp_path).returncode == 0, (tmp_path / "log").read_text()
+    submit = [
+        "sbatch",
+        "-n",
+        "3",
+        "-o",
+        "log",
+        ROOT / "configs/allocation.sbatch",
+        "study.toml",
+        "--cluster",
+        "srun.toml",
+    ]
+    log, unfinished = tmp_path / "log", "PENDING,RUNNING,COMPLETING"
+    slurm(*submit, cwd=tmp_path)
+    wait_until(lambda: counted.calls > 500 or not slurm.jobs())
+    slurm("scancel", *slurm.jobs())
+    wait_until(lambda: not slurm.jobs(unfinished))
+    assert "Run the same command again" in log.read_text()
+    before, completed = counted.calls, slurm.jobs("COMPLETED")
+    slurm(*submit, cwd=tmp_path)
+    wait_until(lambda: not slurm.jobs(unfinished))
+    assert len(slurm.jobs("COMPLETED")) == len(completed) + 1, log.read_text()
     assert counted.calls - before < 1500
-    assert "Traceback" not in (tmp_path / "log").read_text()
+    assert "Traceback" not in log.read_text()
     assert_same(rd.open_store(counted.store), counted.laptop)
     assert not list(tmp_path.glob(".relia-scheduler*"))

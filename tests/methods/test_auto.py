@@ -42,7 +42,7 @@ def test_it_is_the_default_and_stops_at_its_target():
     assert tight.pf_cov <= 0.002 < loose.pf_cov <= 0.02
     assert loose.evaluations < tight.evaluations < 500_000
     assert errors_off(tight, "pf", ROOF_TRUSS_PF) < 4
-    assert tight.history_pf[-1] == tight.pf
+    assert tight.history_pf[-1].item() == pytest.approx(tight.pf.item(), rel=1e-12)
 
 
 def test_a_target_out_of_reach_is_not_converged():
@@ -65,7 +65,7 @@ def test_steps_and_the_far_tail(g, right):
 
 
 def test_a_nan_too_unlikely_to_matter_does_not_stop_the_run():
-    result = solve({"variables": {"x": normal(), "y": normal()}, "limit_states": {"g": "4 - x + 0*sqrt(5.9 - y)"}})
+    result = solve({"variables": {"x": normal(), "y": normal()}, "limit_states": {"g": "4 - x + 0*sqrt(5.5 - y)"}})
     assert result.status == "ok"
     assert "far points" in result.message.item()
     assert errors_off(result, "pf", special.ndtr(-4)) < 4

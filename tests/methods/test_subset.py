@@ -15,7 +15,7 @@ def plane(beta, dimension=1):
 def test_levels_are_stored():
     result = solve(plane(4.5, 4), method="subset")
     assert result.threshold[-1] == 0
-    assert result.level_pf.prod() == pytest.approx(result.pf, rel=1e-12)
+    assert result.level_pf.prod().item() == pytest.approx(result.pf.item(), rel=1e-12)
     # Each level's true probability is known, and is a tenth of the one before.
     reached = special.ndtr(result.threshold.values[:-1] - 4.5)
     assert np.abs(np.log(reached / 0.1 ** np.arange(1, 6))).max() < 4 * result.pf_cov
@@ -57,11 +57,11 @@ def test_failure_all_around_a_sphere():
 
 
 def test_max_levels_gives_a_bound_and_no_estimate():
-    result = solve(plane(6), method="subset", max_levels=3)
+    result = solve(plane(6), method="subset", max_levels=5)
     assert result.status == "not_converged"
     assert "max_levels" in result.message.item()
     assert np.isnan(result.pf)
-    assert 1e-3 < result.pf_high < 2e-3
+    assert 1e-5 < result.pf_high < 2e-5  # Five levels of a tenth each.
 
 
 def test_repeats_without_failures_count_as_zero():

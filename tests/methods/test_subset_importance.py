@@ -12,7 +12,7 @@ def test_the_levels_multiply_to_pf():
     result, right = solve(problem("6 - (x0 + x1)/sqrt(2)"), method="subset_importance"), special.ndtr(-6)
     assert result.status == "ok"
     assert errors_off(result, "pf", right) < 4 < errors_off(result, "pf", 1.5 * right)
-    assert result.level_pf.prod() == pytest.approx(result.pf, rel=1e-12)
+    assert result.level_pf.prod().item() == pytest.approx(result.pf.item(), rel=1e-12)
     assert (np.diff(result.threshold) < 0).all()
     assert result.threshold[-1] == 0
     assert result.evaluations == 10_000 * result.sizes["level"]

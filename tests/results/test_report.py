@@ -10,6 +10,7 @@ from pathlib import Path
 
 import matplotlib as mpl
 import pytest
+from counted import assert_same
 from scipy import stats
 from support import normal
 
@@ -134,7 +135,7 @@ def test_the_page_states_the_problem_as_run_and_its_command_reproduces_it(cli):
     again = rd.open_store("reproduced.zarr")
     assert again.attrs["study"] == tree.attrs["study"], shlex.join(arguments)
     assert again.attrs["study_text"] == STUDY
-    assert again["mc"].equals(tree["mc"])
+    assert_same(again, tree)
 
 
 @pytest.mark.parametrize("from_file", [False, True])

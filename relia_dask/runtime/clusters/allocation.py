@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _OPTIONS = ("interface", "protocol", "nthreads", "memory_limit", "local_directory", "worker_class")
 _DRIVER = 1
-_GRACE_SECONDS = 25
+_GRACE_SECONDS = 6
 
 
 def _outlast_driver() -> None:
@@ -79,6 +79,7 @@ class _Allocation(Launcher):
             )
         if rank != _DRIVER:
             _outlast_driver()
+            os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "error")  # For the nanny's child.
             with quiet_logs(), _signals.deaf_children(), self.explained(f"start rank {rank}"):
                 self._take_role(rank)
             sys.exit(0)
@@ -92,7 +93,7 @@ class _Allocation(Launcher):
                 # A worker that is still starting would wait for a scheduler that has gone.
                 if not self._came:
                     with suppress(Exception):
-                        keeper.wait_for_workers(self._ranks - 2, timeout=_GRACE_SECONDS - 5)
+                        keeper.wait_for_workers(self._ranks - 2, timeout=20)
                 with suppress(Exception):
                     keeper.shutdown()
 
