@@ -15,7 +15,8 @@ from relia_dask.inputs import nataf
 from relia_dask.inputs.marginal import Marginal
 from relia_dask.inputs.samplers import Design
 from relia_dask.inputs.tables import kernel_forms
-from relia_dask.kernels import transform
+from relia_dask.kernels import fused, transform
+from relia_dask.kernels.program import aligned
 
 
 class Joint:
@@ -127,9 +128,12 @@ class Joint:
 
     def draw(self, design: Design, start: int, stop: int) -> tuple[Array, Array]:
         """z and x of some rows of the sample matrix: to the last bit those that the fused kernel makes."""
-        z = design.normals(start, stop)
-        transform.correlate(self.factor, z, stop - start)
-        return z, self.tabulated(z)
+        (forms, tables, exact), n = self.forms, len(self.names)
+        z, x, work = np.empty((n, stop - start)), np.empty((n, stop - start)), aligned(5, dtype=np.uint64)
+        fused.draw(design.kernel_arguments(), (self.factor, forms, tables), start, work, z, x)
+        for index in exact:
+            x[index] = self.marginals[index].from_normal(z[index])
+        return z, x
 
     def tabulated(self, z: Array) -> Array:
         """x by the kernel's forms, which is faster than `to_physical` but holds only for |z| < 9."""

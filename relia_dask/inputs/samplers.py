@@ -69,5 +69,5 @@ class Design:
             raise IndexError(f"a Latin hypercube of {self.rows} rows has no row {stop - 1}")
         out = np.empty((self.columns, stop - start))
         if out.size:
-            normals.fill(*self.kernel_arguments(), start, out, aligned(self.columns), aligned(5, dtype=np.uint64))
+            normals.fill(*self.kernel_arguments(), start, out, aligned(5, dtype=np.uint64))
         return out

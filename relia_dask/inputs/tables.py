@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from relia_dask._types import Array
 from relia_dask.inputs.marginal import Marginal
 from relia_dask.inputs.shapes import Lognormal, Normal, Shape, normal_pdf
 from relia_dask.kernels import transform
-from relia_dask.kernels.transform import TABLE_CELLS, TABLE_DENSITY, TABLE_TERMS
+from relia_dask.kernels.transform import MIDDLE_REACH, MIDDLE_TERMS, TABLE_CELLS, TABLE_DENSITY, TABLE_ROWS, TABLE_TERMS
 
 _NODES = 0.5 * np.cos(np.pi * (np.arange(TABLE_TERMS) + 0.5) / TABLE_TERMS)
 _CHECKS = np.array([-0.5, 0.0, 0.5])
@@ -32,7 +33,18 @@ def quantile_table(shape: Shape) -> Array | None:
         error = np.abs(table @ np.vander(_CHECKS, TABLE_TERMS).T - exact)
         slope = (exact[:, 2:] - exact[:, :1]) * TABLE_DENSITY
         allowed = slope * (1e-10 + 1e-14 / normal_pdf(z[:, TABLE_TERMS:])) + 1e-14 * np.abs(exact) + 1e-290
-    return np.ascontiguousarray(table) if (error <= allowed).all() else None
+        if not (error <= allowed).all():
+            return None
+        middle = np.abs(centres[:, 0]) < MIDDLE_REACH * TABLE_DENSITY
+        terms = _long_polynomial(shape)
+        error = np.abs(np.polyval(terms, z[middle, TABLE_TERMS:] / MIDDLE_REACH) - exact[middle])
+    return np.vstack([table, (terms if (error <= allowed[middle]).all() else np.nan * terms).reshape(-1, TABLE_TERMS)])
+
+
+def _long_polynomial(shape: Shape) -> Array:
+    series = chebyshev.chebinterpolate(lambda t: shape.from_normal(MIDDLE_REACH * t), MIDDLE_TERMS - 1)
+    powers = chebyshev.cheb2poly(series)
+    return np.pad(powers, (0, MIDDLE_TERMS - len(powers)))[::-1]
 
 
 def kernel_forms(marginals: Sequence[Marginal]) -> tuple[Array, Array, list[int]]:
@@ -45,10 +57,11 @@ def kernel_forms(marginals: Sequence[Marginal]) -> tuple[Array, Array, list[int]
         if isinstance(shape, Lognormal):
             kind, parameter = transform.EXPONENTIAL, shape.log_std
         elif not isinstance(shape, Normal):
-            if quantile_table(shape) is None:
+            if (table := quantile_table(shape)) is None:
                 exact.append(index)
             else:
-                kind, parameter = transform.TABLE, shapes.setdefault(shape, len(shapes))
+                kind = transform.TABLE if np.isnan(table[-1, 0]) else transform.POLYNOMIAL
+                parameter = shapes.setdefault(shape, len(shapes))
         forms[index] = kind, marginal.loc, marginal.scale, parameter, *marginal.support
-    tables = np.array([quantile_table(shape) for shape in shapes], float).reshape(-1, TABLE_CELLS, TABLE_TERMS)
+    tables = np.array([quantile_table(shape) for shape in shapes], float).reshape(-1, TABLE_ROWS, TABLE_TERMS)
     return forms, tables, exact

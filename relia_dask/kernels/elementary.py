@@ -16,12 +16,15 @@ _EXP = tuple(1.0 / math.factorial(k) for k in range(14))[::-1]
 _SIN = tuple((-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(8))[::-1]
 _COS = tuple((-1) ** k * (math.pi / 2) ** (2 * k) / math.factorial(2 * k) for k in range(9))[::-1]
 
-# Wichura (1988), Algorithm AS 241, PPND16; highest power first.
 # fmt: off
-_A = (2.5090809287301226727e3, 3.3430575583588128105e4, 6.7265770927008700853e4, 4.5921953931549871457e4,
-      1.3731693765509461125e4, 1.9715909503065514427e3, 1.3314166789178437745e2, 3.3871328727963666080)
-_B = (5.2264952788528545610e3, 2.8729085735721942674e4, 3.9307895800092710610e4, 2.1213794301586595867e4,
-      5.3941960214247511077e3, 6.8718700749205790830e2, 4.2313330701600911252e1, 1.0)
+# A Chebyshev fit of Φ⁻¹(p)/(p - ½) in w - 3.125, for w = -ln(4p(1 - p)) up to 6.25, the variable of Giles (2012).
+_CENTRAL = (-4.971955776725195e-19, 3.089293993233391e-18, 3.261660482928735e-17, -3.6453004441949715e-16,
+            3.604588223638624e-17, 1.8611848220178034e-14, -1.1439370802834474e-13, -2.2927156500883055e-13,
+            7.446522972285677e-12, -3.6705895202733345e-11, -1.5316064903345676e-10, 2.973299265952235e-09,
+            -1.163231641104119e-08, -8.222346777657354e-08, 1.1977789188121523e-06, -3.862130070302244e-06,
+            -3.926570569416578e-05, 0.0005281640990893462, -0.0020950231389792002, -0.01706579835453649,
+            0.6792699174022782, 4.677241420053186)
+# The tails of Wichura (1988), Algorithm AS 241, PPND16. All have the highest power first.
 _C = (7.74545014278341407640e-4, 2.27238449892691845833e-2, 2.41780725177450611770e-1, 1.27045825245236838258,
       3.64784832476320460504, 5.76949722146069140550, 4.63033784615654529590, 1.42343711074968357734)
 _D = (1.05075007164441684324e-9, 5.47593808499534494600e-4, 1.51986665636164571966e-2, 1.48103976427480074590e-1,
@@ -31,7 +34,8 @@ _E = (2.01033439929228813265e-7, 2.71155556874348757815e-5, 1.242660947388078438
 _F = (2.04426310338993978564e-15, 1.42151175831644588870e-7, 1.84631831751005468180e-5, 7.86869131145613259100e-4,
       1.48753612908506148525e-2, 1.36929880922735805310e-1, 5.99832206555887937690e-1, 1.0)
 # fmt: on
-FAR_TAIL = math.exp(-25.0)
+_ODD, _EVEN = _CENTRAL[::2], _CENTRAL[1::2]  # LLVM would not unroll, and so not vectorise, one so long.
+TAIL = 0.0005
 
 
 @inline
@@ -94,18 +98,14 @@ def cos_sin(bits: np.uint64) -> tuple[float, float]:
 
 
 @inline
-def normal_quantile(p: float) -> float:
-    """Φ⁻¹(p) for p at least FAR_TAIL from 0 and 1."""
-    q = p - 0.5
-    central = fma(-q, q, 0.180625)
-    tail = math.sqrt(-log_positive(p if q < 0.0 else 1.0 - p)) - 1.6
-    inside = abs(q) <= 0.425
-    above, below = q * horner(central, _A), horner(central, _B)
-    far_above, far_below = math.copysign(horner(tail, _C), q), horner(tail, _D)
-    return (above if inside else far_above) / (below if inside else far_below)
+def central_quantile(p: float, log_4pq: float) -> float:
+    """Φ⁻¹(p) for p at least TAIL from 0 and 1."""
+    t = -3.125 - log_4pq
+    return (p - 0.5) * fma(horner(t * t, _ODD), t, horner(t * t, _EVEN))
 
 
 @inline
-def far_normal_quantile(p: float) -> float:
-    r = math.sqrt(-log_positive(max(min(p, 1.0 - p), 2.0**-54))) - 5.0
-    return math.copysign(horner(r, _E) / horner(r, _F), p - 0.5)
+def tail_quantile(p: float) -> float:
+    r = math.sqrt(-log_positive(max(min(p, 1.0 - p), 2.0**-54)))
+    z = horner(r - 1.6, _C) / horner(r - 1.6, _D) if r <= 5.0 else horner(r - 5.0, _E) / horner(r - 5.0, _F)
+    return math.copysign(z, p - 0.5)

@@ -4,9 +4,9 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from relia_dask._types import Array
-from relia_dask.kernels.jit import TILE, inline, kernel
-from relia_dask.kernels.machine import execute
-from relia_dask.kernels.normals import copy_columns, fill_tile
+from relia_dask.kernels.jit import TILE, inline, kernel, wide_vectors
+from relia_dask.kernels.machine import copy_columns, execute
+from relia_dask.kernels.normals import fill_tile
 from relia_dask.kernels.transform import correlate, marginal
 
 
@@ -16,6 +16,21 @@ def _failures(g: Array, count: int) -> int:
     for i in range(count):
         total += g[i] <= 0.0
     return total
+
+
+@kernel
+def draw(
+    design: tuple[Array, Array], joint: tuple[Array, Array, Array], start: int, bits: Array, z: Array, x: Array
+) -> None:
+    """The rows from `start` on, as z and as x, both shaped (variable, row)."""
+    wide_vectors()
+    factor, forms, tables = joint
+    for done in range(0, z.shape[1], TILE):
+        count = min(TILE, z.shape[1] - done)
+        fill_tile(design[0], design[1], start + done, count, z, done, bits)
+        correlate(factor, z, done, count)
+        for j in range(len(forms)):
+            marginal(forms[j], tables, z[j, done:], 0.0, count, x[j, done:])
 
 
 @kernel
@@ -34,6 +49,7 @@ def sift(
     The next len(failures) results are the modes, whose failures are counted on all rows. It returns the row reached
     and the number kept, early if `kept` is full.
     """
+    wide_vectors()
     factor, forms, tables = joint
     code, scalars, results = program
     z, registers, bits = work
@@ -41,8 +57,8 @@ def sift(
     watched, found = registers[results[0]], 0
     while start < stop and found + TILE <= len(rows):
         count = min(TILE, stop - start)
-        fill_tile(design[0], design[1], start, count, z, bits)
-        correlate(factor, z, count)
+        fill_tile(design[0], design[1], start, count, z, np.int64(0), bits)
+        correlate(factor, z, np.int64(0), count)
         for j in range(len(forms)):
             marginal(forms[j], tables, z[j], 0.0, count, registers[j])
         execute(code, scalars, registers, count)
@@ -79,6 +95,7 @@ def count_grid(
     The program's scalars have a row for each outer value. `inner` holds, by inner point, first the z of the variables
     that the outer values shift, then the parts of g that depend on the inner point alone.
     """
+    wide_vectors()
     forms, tables = joint
     code, scalars, results = program
     g, moved, invalid = registers[results[0]], len(forms), 0

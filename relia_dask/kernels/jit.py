@@ -16,7 +16,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 TILE = 256
 
 # No fastmath: it would drop the checks for NaN, and round differently on different processors.
-_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# No kernel allocates, so none needs Numba's runtime, whose atomic reference counts cost a tenth of the time.
+_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def _cache_directory() -> str:
@@ -65,3 +66,35 @@ fma: Callable[[Any, Any, Any], float] = _instruction(_f8(_f8, _f8, _f8), lambda 
 to_bits: Callable[[Any], Any] = _instruction(_u8(_f8), lambda builder, x: builder.bitcast(x, ir.IntType(64)))
 from_bits: Callable[[Any], float] = _instruction(_f8(_u8), lambda builder, x: builder.bitcast(x, ir.DoubleType()))
 reverse_bits: Callable[[Any], Any] = _instruction(_u8(_u8), lambda builder, x: builder.bitreverse(x))
+
+
+def _hint(apply: Callable[[Any], None]) -> Callable[[], None]:
+    """A call that changes how LLVM compiles the code around it, and no result."""
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        apply(builder)
+        return context.get_dummy_value()
+
+    return cast(Callable[[], None], intrinsic(lambda context: (numba.none(), generate)))
+
+
+@_hint
+def wide_vectors(builder: Any) -> None:
+    """First in a kernel. On Intel's processors LLVM otherwise uses half of each AVX-512 register."""
+    for name in ("prefer-vector-width", "min-legal-vector-width"):
+        set.add(builder.function.attributes, f'"{name}"="512"')  # llvmlite's own `add` knows only bare attributes.
+
+
+@_hint
+def interleave(builder: Any) -> None:
+    """Last in a loop that is one long chain of operations: four vectors then share the waiting."""
+
+    def branch_back(target: Any) -> Any:
+        del builder.branch
+        module, branch = builder.module, builder.branch(target)
+        loop = module.add_metadata([str(len(module.metadata))])
+        loop.operands = loop, module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(4)])
+        branch.set_metadata("llvm.loop", loop)
+        return branch
+
+    builder.branch = branch_back

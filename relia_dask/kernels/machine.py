@@ -11,8 +11,7 @@ import numpy as np
 
 from relia_dask._types import Array
 from relia_dask.kernels.elementary import exp, log
-from relia_dask.kernels.jit import TILE, inline, kernel
-from relia_dask.kernels.normals import copy_columns
+from relia_dask.kernels.jit import TILE, inline, interleave, kernel, wide_vectors
 
 # fmt: off
 OPERATIONS = (
@@ -26,6 +25,12 @@ OPERATIONS = (
     SIGN, POW, ATAN2, LOG10, SIN, COS, TAN, ASIN, ACOS, ATAN, SINH, COSH, TANH, ERF,
 ) = range(len(OPERATIONS))
 # fmt: on
+
+
+@inline
+def copy_columns(source: Array, first: int, target: Array, at: int, count: int) -> None:
+    for i in range(np.uint64(count)):
+        target[np.uint64(at) + i] = source[np.uint64(first) + i]
 
 
 @inline
@@ -64,6 +69,7 @@ def _library_function(op: int, a: float, b: float) -> float:
 
 @kernel
 def _other(op: int, out: Array, a: Array, b: Array, c: Array, count: int) -> None:
+    wide_vectors()
     if op == NEG:
         for i in range(count):
             out[i] = -a[i]
@@ -104,9 +110,11 @@ def _other(op: int, out: Array, a: Array, b: Array, c: Array, count: int) -> Non
     elif op == EXP:
         for i in range(count):
             out[i] = exp(a[i])
+            interleave()
     elif op == LOG:
         for i in range(count):
             out[i] = log(a[i])
+            interleave()
     elif op == FLOOR:
         for i in range(count):
             out[i] = np.floor(a[i])
@@ -124,6 +132,7 @@ def _other(op: int, out: Array, a: Array, b: Array, c: Array, count: int) -> Non
 @kernel
 def execute(code: Array, scalars: Array, r: Array, count: int) -> None:
     """Runs `code` on the first `count` columns of the registers `r`."""
+    wide_vectors()
     for line in range(code.shape[0]):
         op, t, a, b = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
         if op == ADD:
@@ -165,6 +174,7 @@ def execute(code: Array, scalars: Array, r: Array, count: int) -> None:
 @kernel
 def evaluate(code: Array, scalars: Array, results: Array, inputs: Array, out: Array, registers: Array) -> None:
     """Runs `code` on every column of `inputs`, and copies the registers in `results` to `out`."""
+    wide_vectors()
     for done in range(0, out.shape[1], TILE):
         count = min(TILE, out.shape[1] - done)
         for j in range(inputs.shape[0]):

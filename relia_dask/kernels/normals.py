@@ -9,15 +9,8 @@ from typing import Any
 import numpy as np
 
 from relia_dask._types import Array
-from relia_dask.kernels.elementary import (
-    FAR_TAIL,
-    cos_sin,
-    far_normal_quantile,
-    log_positive,
-    normal_quantile,
-    unit_interval,
-)
-from relia_dask.kernels.jit import TILE, inline, kernel, reverse_bits
+from relia_dask.kernels.elementary import TAIL, central_quantile, cos_sin, log_positive, tail_quantile, unit_interval
+from relia_dask.kernels.jit import TILE, fma, inline, interleave, kernel, reverse_bits, wide_vectors
 
 RANDOM, LHS, SOBOL = range(3)
 SAMPLER, SEED, STREAM, PURPOSE, ROWS, GROUPS, SKIP, STRIDE = range(8)
@@ -62,8 +55,9 @@ def _column_keys(spec: Array, column: int, index: int) -> tuple[Any, Any]:
 
 
 @kernel
-def _random(spec: Array, start: int, count: int, out: Array, work: Array) -> None:
+def _random(spec: Array, start: int, count: int, out: Array, at: int, work: Array) -> None:
     """Box-Muller on one Philox block for each row and pair of columns."""
+    wide_vectors()
     radius, angle = work[0], work[1]
     seed, stream = spec[SEED], spec[STREAM]
     for column in range(0, out.shape[0], 2):
@@ -71,26 +65,42 @@ def _random(spec: Array, start: int, count: int, out: Array, work: Array) -> Non
         for i in range(count):
             row = U(start + i)
             radius[i], angle[i] = philox(row, row >> _32, label, stream, seed)
-        first = out[column]
-        second = out[column + 1] if column + 1 < out.shape[0] else work[2].view(np.float64)
+            interleave()
+        first = out[column, at:]
+        second = out[column + 1, at:] if column + 1 < out.shape[0] else work[2].view(np.float64)
         for i in range(count):
-            first[i] = math.sqrt(-2.0 * log_positive(unit_interval(radius[i])))
-        for i in range(count):
+            length = math.sqrt(-2.0 * log_positive(unit_interval(radius[i])))
             cosine, sine = cos_sin(angle[i])
-            length = first[i]
             first[i], second[i] = length * cosine, length * sine
+            interleave()
 
 
 @kernel
 def _quantiles(p: Array, count: int, out: Array) -> None:
+    wide_vectors()
     far = 0
     for i in range(count):
-        out[i] = normal_quantile(p[i])
-        far += abs(p[i] - 0.5) > 0.5 - FAR_TAIL
-    if far:
-        for i in range(count):
-            if abs(p[i] - 0.5) > 0.5 - FAR_TAIL:
-                out[i] = far_normal_quantile(p[i])
+        out[i] = log_positive(4.0 * p[i] * (1.0 - p[i]))
+        far += abs(p[i] - 0.5) > 0.5 - TAIL
+        interleave()
+    for i in range(count):
+        out[i] = central_quantile(p[i], out[i])
+        interleave()
+    row = U(0)
+    while far:  # A `for` would be vectorised, and take the tail's cost on every row.
+        if abs(p[row] - 0.5) > 0.5 - TAIL:
+            out[row] = tail_quantile(p[row])
+            far -= 1
+        row += U(1)
+
+
+@inline
+def _repeat(row: Array, period: int, count: int, step: Any) -> None:
+    """Carries the first `period` items on to `count`, adding `step` each time round."""
+    while period < count:
+        for i in range(U(min(period, count - period))):
+            row[U(period) + i] = row[i] + step
+        period, step = 2 * period, step + step
 
 
 @inline
@@ -111,41 +121,48 @@ def _shuffle(x: Any, key: Any, bits: Any, highs: Any) -> Any:
 
 
 @kernel
-def _latin_hypercube(spec: Array, start: int, count: int, out: Array, work: Array) -> None:
+def _latin_hypercube(spec: Array, start: int, count: int, out: Array, at: int, work: Array) -> None:
     """A sliced Latin hypercube (Qian, 2012): the whole is one, and so is each group of rows, on coarser cells."""
+    wide_vectors()
     groups = spec[GROUPS]
     cells = spec[ROWS] // groups
     bits = U(0)
     while U(4) << (bits + bits) <= cells:
         bits += U(1)
     highs = ((cells - U(1)) >> bits) + U(1)
-    group, member, cell, keys, p = work[0], work[1], work[2], work[3], work[4].view(np.float64)
-    g, m = U(start) % groups, U(start) // groups
-    for i in range(count):
-        group[i], member[i] = g, m
-        g += U(1)
-        if g == groups:
-            g, m = U(0), m + U(1)
+    group, member, cell, keys, turns = work[0], work[1], work[2], work[3], work[4]
+    p, period = turns.view(np.float64), min(np.int64(groups), count)
+    for i in range(period):
+        member[i], group[i] = divmod(U(start + i), groups)
+    _repeat(group, period, count, U(0))
+    _repeat(member, period, count, U(1))
     width = 1.0 / spec[ROWS]
     for column in range(out.shape[0]):
         key, jitter = _column_keys(spec, column, 0)
+        for i in range(period):
+            keys[i] = _mix(key + group[i])
+            # A random rotation makes each row exactly uniform, however few the cells.
+            turns[i] = U(np.int64(unit_interval(_mix(keys[i])) * np.int64(cells)))
+        _repeat(keys, period, count, U(0))
+        _repeat(turns, period, count, U(0))
         outside = 0
         for i in range(count):
-            keys[i] = _mix(key + group[i])
             cell[i] = _shuffle(member[i], keys[i], bits, highs)
             outside += cell[i] >= cells
+            interleave()
         if outside:
             for i in range(count):
                 while cell[i] >= cells:
                     cell[i] = _shuffle(cell[i], keys[i], bits, highs)
         for i in range(count):
-            # A random rotation makes each row exactly uniform, however few the cells.
-            turn = U(np.int64(unit_interval(keys[i] * U(0x9E3779B97F4A7C15)) * np.int64(cells)))
-            coarse = _below(cell[i] + turn, cells)
-            fine = _below(group[i] + ((_hash32(coarse + jitter) * (groups & _LOW)) >> _32), groups)
-            stratum = coarse * groups + fine
-            p[i] = (np.int64(stratum) + unit_interval(_mix(stratum + jitter))) * width
-        _quantiles(p, count, out[column])
+            cell[i] = _below(cell[i] + turns[i], cells)
+        for i in range(count):
+            noise = _hash32(cell[i] + jitter)
+            fine = _below(group[i] + ((noise * (groups & _LOW)) >> _32), groups)
+            within = unit_interval(_hash32(noise + fine + (jitter >> _32)) << _32)
+            p[i] = (fma(float(np.int64(cell[i])), float(groups), float(np.int64(fine))) + within) * width
+            interleave()
+        _quantiles(p, count, out[column, at:])
 
 
 @inline
@@ -159,8 +176,9 @@ def _scramble(x: Any, key: Any) -> Any:
 
 
 @kernel
-def _sobol(spec: Array, directions: Array, start: int, count: int, out: Array, work: Array) -> None:
+def _sobol(spec: Array, directions: Array, start: int, count: int, out: Array, at: int, work: Array) -> None:
     """Row i is point skip + stride·(i // groups) of scramble i % groups. `directions` are bit-reversed."""
+    wide_vectors()
     groups = np.int64(spec[GROUPS])
     point, group, p = work[0], work[1], work[2].view(np.float64)
     for i in range(count):
@@ -181,30 +199,22 @@ def _sobol(spec: Array, directions: Array, start: int, count: int, out: Array, w
             previous, done, member, run = gray, done + run, member + 1, groups
         for i in range(count):
             p[i] = unit_interval(reverse_bits(_scramble(point[i], _mix(key + group[i]))))
-        _quantiles(p, count, out[column])
+            interleave()
+        _quantiles(p, count, out[column, at:])
 
 
 @kernel
-def fill_tile(spec: Array, directions: Array, start: int, count: int, out: Array, work: Array) -> None:
-    """Writes rows start..start + count to `out`, shaped (column, TILE). `work` is five rows of uint64."""
+def fill_tile(spec: Array, directions: Array, start: int, count: int, out: Array, at: int, work: Array) -> None:
+    """Writes `count` rows from `start` to `out`, shaped (column, row), from `at` on. `work` is 5 rows of uint64."""
     if spec[SAMPLER] == RANDOM:
-        _random(spec, start, count, out, work)
+        _random(spec, start, count, out, at, work)
     elif spec[SAMPLER] == LHS:
-        _latin_hypercube(spec, start, count, out, work)
+        _latin_hypercube(spec, start, count, out, at, work)
     else:
-        _sobol(spec, directions, start, count, out, work)
-
-
-@inline
-def copy_columns(source: Array, first: int, target: Array, at: int, count: int) -> None:
-    for i in range(U(count)):
-        target[U(at) + i] = source[U(first) + i]
+        _sobol(spec, directions, start, count, out, at, work)
 
 
 @kernel
-def fill(spec: Array, directions: Array, start: int, out: Array, tile: Array, work: Array) -> None:
+def fill(spec: Array, directions: Array, start: int, out: Array, work: Array) -> None:
     for done in range(0, out.shape[1], TILE):
-        count = min(TILE, out.shape[1] - done)
-        fill_tile(spec, directions, start + done, count, tile, work)
-        for column in range(out.shape[0]):
-            copy_columns(tile[column], 0, out[column], done, count)
+        fill_tile(spec, directions, start + done, min(TILE, out.shape[1] - done), out, done, work)

@@ -1,38 +1,79 @@
 """From independent standard normals to the variables: the copula's factor, then each marginal.
 
 A marginal is a row of `forms`: x = loc + scale·t(z), where t is z, exp(shape·z) or a table of polynomials.
+Looking up a table does not vectorise well, so where one long polynomial holds in the middle, that comes first.
 """
 
 import numpy as np
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from relia_dask._types import Array
 from relia_dask.kernels.elementary import exp
-from relia_dask.kernels.jit import fma, kernel
+from relia_dask.kernels.jit import fma, inline, interleave, kernel, wide_vectors
 
-AFFINE, EXPONENTIAL, TABLE = range(3)
+AFFINE, EXPONENTIAL, TABLE, POLYNOMIAL = range(4)
 KIND, LOC, SCALE, SHAPE, LOW, HIGH = range(6)  # For a table, SHAPE is its index.
 
 # The tables cover |z| <= 9, beyond which lies a probability of 2e-19.
 TABLE_REACH, TABLE_DENSITY, TABLE_TERMS = 9.0, 16.0, 8
 TABLE_CELLS = int(2 * TABLE_REACH * TABLE_DENSITY)
+# The long polynomial is in z/MIDDLE_REACH, and fills some rows after the table's.
+MIDDLE_REACH, MIDDLE_TERMS = 3.5, 40
+TABLE_ROWS = TABLE_CELLS + MIDDLE_TERMS // TABLE_TERMS
 
 
 @kernel
-def correlate(factor: Array, z: Array, count: int) -> None:
-    """z = L z in place, for a lower triangular L. An empty factor stands for independence."""
+def correlate(factor: Array, z: Array, at: int, count: int) -> None:
+    """z = L z in place from its row `at`, for a lower triangular L. An empty factor stands for independence."""
+    wide_vectors()
     for j in range(factor.shape[0] - 1, 0, -1):
-        target, own = z[j], factor[j, j]
+        target, own = z[j, at:], factor[j, j]
         for k in range(j):
-            weight, source = factor[j, k], z[k]
+            weight, source = factor[j, k], z[k, at:]
             if weight != 0.0:
                 for i in range(count):
                     target[i] = fma(weight, source[i], own * target[i])
                 own = 1.0
 
 
+@inline
+def _looked_up(table: Array, z: float) -> float:
+    place = min(max(z, -TABLE_REACH), TABLE_REACH - 1e-12) * TABLE_DENSITY
+    edge = np.floor(place)
+    cell, t = np.uint64(np.int64(edge) + TABLE_CELLS // 2), place - edge - 0.5
+    total: float = table[cell, 0]
+    for term in range(1, TABLE_TERMS):
+        total = fma(total, t, table[cell, term])
+    return total
+
+
+@kernel
+def _by_polynomial(table: Array, z: Array, shift: float, count: int, x: Array) -> None:
+    wide_vectors()
+    outside = 0
+    for i in range(count):
+        x[i] = 0.0
+        outside += abs(z[i] + shift) > MIDDLE_REACH
+    for row in range(TABLE_CELLS, TABLE_ROWS):
+        terms = to_fixed_tuple(table[row], TABLE_TERMS)
+        for i in range(count):
+            t, total = (z[i] + shift) * (1 / MIDDLE_REACH), x[i]
+            for term in terms:
+                total = fma(total, t, term)
+            x[i] = total
+            interleave()
+    at = np.uint64(0)
+    while outside:
+        if abs(z[at] + shift) > MIDDLE_REACH:
+            x[at] = _looked_up(table, z[at] + shift)
+            outside -= 1
+        at += np.uint64(1)
+
+
 @kernel
 def marginal(form: Array, tables: Array, z: Array, shift: float, count: int, x: Array) -> None:
     """x of z + shift."""
+    wide_vectors()
     loc, scale, shape = form[LOC], form[SCALE], form[SHAPE]
     if form[KIND] == AFFINE:
         for i in range(count):
@@ -40,16 +81,13 @@ def marginal(form: Array, tables: Array, z: Array, shift: float, count: int, x: 
     elif form[KIND] == EXPONENTIAL:
         for i in range(count):
             x[i] = fma(scale, exp(shape * (z[i] + shift)), loc)
+            interleave()
     else:
         table, low, high = tables[int(shape)], form[LOW], form[HIGH]
-        for i in range(count):
-            x[i] = min(max(z[i] + shift, -TABLE_REACH), TABLE_REACH - 1e-12) * TABLE_DENSITY
-        for i in range(count):
-            edge = np.floor(x[i])
-            cell, t = np.uint64(np.int64(edge) + TABLE_CELLS // 2), x[i] - edge - 0.5
-            total = table[cell, 0]
-            for term in range(1, TABLE_TERMS):
-                total = fma(total, t, table[cell, term])
-            x[i] = total
+        if form[KIND] == POLYNOMIAL:
+            _by_polynomial(table, z, shift, count, x)
+        else:
+            for i in range(count):
+                x[i] = _looked_up(table, z[i] + shift)
         for i in range(count):
             x[i] = min(max(fma(scale, x[i], loc), low), high)

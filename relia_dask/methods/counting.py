@@ -20,7 +20,8 @@ from relia_dask.models.problem import Problem
 
 # The sample counts at which the running estimate is kept: eight to a decade, and the same for every run.
 MILESTONES = np.unique(np.round(10 ** (np.arange(16, 145) / 8)).astype(np.int64))
-_BLOCK = 2**17  # Numbers worked on at once outside the kernel, to stay in the second-level cache.
+_BLOCK = 2**17  # Numbers scored at once, to stay in the second-level cache.
+_MODEL_BLOCK = 3 * _BLOCK  # Numbers in one call of a model. With fewer, threads mostly wait for the GIL.
 _MOST_END_NODES = 200_000
 
 
@@ -97,16 +98,30 @@ class Counting:
         yield Tally({"mode_failures": mode_failures})
 
     def _in_blocks(self, start: int, stop: int, call: Caller) -> Iterator[Tally]:
-        size = max(_BLOCK // len(self.problem.joint.names), 2048)
+        """The rows that count are gathered over many blocks and then scored together, as the kernel does."""
+        size, system = (
+            TILE * max(_MODEL_BLOCK // (TILE * len(self.problem.joint.names)), 8),
+            self.problem.limit_state.system,
+        )
+        kept: list[tuple[Array, ...]] = []
+        room = size
         for first in range(start, stop, size):
-            last = min(first + size, stop)
-            z, x = self.problem.joint.draw(self.design, first, last)
-            found, at_ends = self.problem.evaluate(x, call), np.empty((0, last - first))
+            z, x = self.problem.joint.draw(self.design, first, min(first + size, stop))
+            found, at_ends = self.problem.evaluate(x, call), x[:0]
+            counts, failed = found.modes <= 0, system.combine(found.modes) <= 0
             if self.ends:
                 program, scalars = self._program
                 at_ends = program.instructions.run(x, scalars)[-len(self.ends) :]
-            yield from self._sums(np.arange(first, last), z, found, at_ends)
-            yield Tally({"mode_failures": np.count_nonzero(found.modes <= 0, axis=1)})
+                failed |= ~(at_ends > 0).all(axis=0)
+            rows = np.flatnonzero(failed)
+            kept.append((first + rows, *(array.take(rows, axis=1) for array in (z, found.modes, at_ends))))
+            mode_failures = np.array([np.count_nonzero(row) for row in counts])
+            yield Tally({"mode_failures": mode_failures, "invalid": found.invalid}, found.examples)
+            room -= len(rows) + 16
+            if room <= 0 or first + size >= stop:
+                rows, z, modes, at_ends = (np.concatenate(parts, axis=-1) for parts in zip(*kept, strict=True))
+                yield from self._sums(rows, z, Evaluation(modes, 0, []), at_ends)
+                kept, room = [], size
 
     def _sums(self, rows: Array, z: Array, found: Evaluation, at_ends: Array) -> Iterator[Tally]:
         failed = self.problem.limit_state.system.combine(found.modes) <= 0

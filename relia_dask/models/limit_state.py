@@ -63,7 +63,10 @@ class LimitState:
             self._stages.append(_Stage(graph, wiring, known))
             known = [*known, *wiring.outputs]
         self.models = [stage.model for stage in self._stages]
-        self.program = Program(graph, modes, known)
+        # With models, the modes seldom need all the variables, and copying the others would cost as much as drawing.
+        needed = set(graph.reach(modes, known))
+        self._needed = [row for row, node in enumerate(known) if node in needed or not wirings]
+        self.program = Program(graph, modes, [known[row] for row in self._needed])
         self._derived: dict[Hashable, Any] = {}
 
     def derived(self, key: Hashable, build: Callable[[Graph, int], T]) -> T:
@@ -79,9 +82,11 @@ class LimitState:
     def through_models(
         self, x: Array, parameters: Mapping[str, float], call: Caller, stop: bool
     ) -> tuple[Array, dict[int, str]]:
-        """The variables with every model's outputs below them, and the crashes by point."""
+        """The inputs of `program`, among the variables and the models' outputs, and the crashes by point."""
         crashes: dict[int, str] = {}
+        rows: list[Array] = []
         for index, stage in enumerate(self._stages):
+            x = np.array(rows) if rows else x
             batch = stage.batch(x, parameters, stop)
             # A solver is not asked to run on a NaN, as from a model before it.
             broken = np.isnan(batch.values).any(axis=0) if index or batch.values is not x else None
@@ -95,7 +100,9 @@ class LimitState:
             else:
                 found = call(stage.model, batch)
             crashes = found.crashes | crashes
-            x = np.concatenate([x, found.values])
+            rows = [*x, *found.values]
             if crashes and stop:
-                break
-        return x, crashes
+                return x, crashes
+        return np.array([rows[row] for row in self._needed]).reshape(
+            len(self._needed), x.shape[1]
+        ) if rows else x, crashes
