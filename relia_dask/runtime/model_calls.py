@@ -40,7 +40,7 @@ class _Meter:
     """One model's cost. It counts as costly until so many calls have been quick that remembering them does not pay."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self.pace = model, Pace(1, 16 if model.vectorized else 8)
+        self._model, self.pace = model, Pace(16, 16) if model.vectorized else Pace(1, 8)
         self._points, self._calls, self._seconds, self._quickest = 0, 0, 0.0, math.inf
 
     def record(self, points: int, seconds: float) -> None:
@@ -194,8 +194,8 @@ class ModelCalls:
         """A task for each slot, unless the tasks would then be so short that sending them costs more."""
         slots, seconds = self._pool.slots, meter.task_seconds(self._pool)
         stop = min(start + slots * meter.pace.even(seconds, end - start, slots), end)
-        worth = slots if math.isnan(meter.pace.cost) else math.ceil((stop - start) * meter.pace.cost / 0.005)
-        tasks = min(slots, worth, stop - start)
+        shortest = meter.pace.size(0.005) if math.isnan(meter.pace.cost) else 0.005 / meter.pace.cost
+        tasks = min(slots, math.ceil((stop - start) / shortest), stop - start)
         return [start + (stop - start) * k // tasks for k in range(tasks + 1)]
 
 

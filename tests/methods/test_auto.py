@@ -65,7 +65,7 @@ def test_steps_and_the_far_tail(g, right):
 
 
 def test_a_nan_too_unlikely_to_matter_does_not_stop_the_run():
-    result = solve({"variables": {"x": normal(), "y": normal()}, "limit_states": {"g": "4 - x + 0*sqrt(5.5 - y)"}})
+    result = solve({"variables": dict.fromkeys("xyabcdefgh", normal()), "limit_states": {"G": "4 - x + 0*sqrt(7 - y)"}})
     assert result.status == "ok"
     assert "far points" in result.message.item()
     assert errors_off(result, "pf", special.ndtr(-4)) < 4

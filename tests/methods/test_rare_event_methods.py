@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 from scipy import special
-from support import ROOF_TRUSS, ROOF_TRUSS_DPF_DMEAN, ROOF_TRUSS_DPF_DSTD, ROOF_TRUSS_PF, errors_off, normal, solve
+from support import (
+    LOGNORMALS,
+    ROOF_TRUSS,
+    ROOF_TRUSS_DPF_DMEAN,
+    ROOF_TRUSS_DPF_DSTD,
+    ROOF_TRUSS_PF,
+    errors_off,
+    exact_lognormals,
+    normal,
+    solve,
+)
 
 import relia_dask as rd
 
@@ -15,24 +25,6 @@ METHODS = {
     "subset_importance": {"method": "subset_importance", "samples": 4000},
 }
 every_method = pytest.mark.parametrize("options", METHODS.values(), ids=METHODS)
-
-# The mean of R and of S, their standard deviations, and their correlation.
-THETA = np.array([300.0, 170.0, 30.0, 34.0, 0.3])
-LOGNORMALS = {
-    "variables": {
-        "R": {"dist": "lognormal", "mean": THETA[0], "std": THETA[2]},
-        "S": {"dist": "lognormal", "mean": THETA[1], "std": THETA[3]},
-    },
-    "correlation": {"pairs": [["R", "S", THETA[4]]]},
-    "limit_states": {"g": "R - S"},
-}
-
-
-def lognormal_pf(theta):
-    covs = theta[2:4] / theta[:2]
-    variances = np.log1p(covs**2)
-    margin = (np.log(theta[:2]) - variances / 2) @ [1, -1]
-    return special.ndtr(-margin / np.sqrt(variances.sum() - 2 * np.log1p(theta[4] * covs.prod())))
 
 
 def one_variable(g, **tables):
@@ -53,8 +45,7 @@ def test_roof_truss(options):
 def test_errors_match_the_scatter_about_the_closed_form(options):
     count = 120
     runs = rd.run(rd.Study(**LOGNORMALS, seed=1, analyses={"it": options | {"repeats": count}}))["it/repeats"]
-    pf, steps = lognormal_pf(THETA), np.diag(1e-5 * THETA)
-    right = np.array([pf, *((lognormal_pf(THETA + h) - lognormal_pf(THETA - h)) / (2 * h.sum()) for h in steps)])
+    pf, right = exact_lognormals()["pf"], np.hstack(list(exact_lognormals().values()))
     names = "pf", "dpf_dmean", "dpf_dstd", "dpf_drho"
     found, errors = (np.column_stack([runs[name + suffix].values for name in names]) for suffix in ("", "_se"))
     scatter = found.std(axis=0, ddof=1)
