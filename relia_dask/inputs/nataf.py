@@ -30,7 +30,7 @@ def _quadrature() -> tuple[Array, Array]:
 @lru_cache(maxsize=8192)
 def _coefficients(shape: Shape) -> Array:
     if isinstance(shape, Normal):
-        return np.eye(1, _TERMS)[0]
+        return np.eye(1, _TERMS).ravel()
     if isinstance(shape, Lognormal):
         terms = np.cumprod(shape.log_std / np.sqrt(np.arange(1, _TERMS + 1)))
         return terms / math.sqrt(math.expm1(shape.log_std**2))

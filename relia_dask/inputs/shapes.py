@@ -19,7 +19,7 @@ def normal_pdf(z: Any) -> Any:
 
 def from_tails(below: Array, above: Array) -> Array:
     """z from the probabilities below and above a point, using the smaller."""
-    return np.where(below < above, special.ndtri(below), -special.ndtri(above))
+    return np.asarray(np.where(below < above, special.ndtri(below), -special.ndtri(above)))
 
 
 def by_tail(z: Array, ppf: Any, isf: Any) -> Array:
@@ -96,7 +96,7 @@ class Gumbel(Shape):
     def from_normal(self, z: Array) -> Array:
         z = self.sign * z
         near = np.log(-special.log_ndtr(-np.maximum(z, -30.0)))
-        return self.sign * (np.where(z < -30, special.log_ndtr(z), near) if (z < -30).any() else near)
+        return np.asarray(self.sign * (np.where(z < -30, special.log_ndtr(z), near) if (z < -30).any() else near))
 
     def to_normal(self, t: Array) -> Array:
         return np.asarray(-self.sign * special.ndtri_exp(-np.exp(self.sign * t)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -42,7 +43,10 @@ def quantile_table(shape: Shape) -> Array | None:
 
 
 def _long_polynomial(shape: Shape) -> Array:
-    series = chebyshev.chebinterpolate(lambda t: shape.from_normal(MIDDLE_REACH * t), MIDDLE_TERMS - 1)
+    def quantile(t: Array) -> Any:
+        return shape.from_normal(MIDDLE_REACH * t)
+
+    series: Array = chebyshev.chebinterpolate(quantile, MIDDLE_TERMS - 1)
     powers = chebyshev.cheb2poly(series)
     return np.pad(powers, (0, MIDDLE_TERMS - len(powers)))[::-1]
 

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from relia_dask.kernels.jit import fma, from_bits, inline, to_bits
+from relia_dask.kernels.jit import U, fma, from_bits, inline, to_bits
 
-U = np.uint64
 _ONE = U(0x3FF0000000000000)
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10

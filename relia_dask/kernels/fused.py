@@ -1,10 +1,9 @@
 """Drawing, evaluating and counting in one pass, so that a tile never leaves the cache."""
 
-import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from relia_dask._types import Array
-from relia_dask.kernels.jit import TILE, inline, kernel, wide_vectors
+from relia_dask.kernels.jit import TILE, U, inline, kernel, signed, wide_vectors
 from relia_dask.kernels.machine import copy_columns, execute
 from relia_dask.kernels.normals import fill_tile
 from relia_dask.kernels.transform import correlate, marginal
@@ -57,20 +56,20 @@ def sift(
     watched, found = registers[results[0]], 0
     while start < stop and found + TILE <= len(rows):
         count = min(TILE, stop - start)
-        fill_tile(design[0], design[1], start, count, z, np.int64(0), bits)
-        correlate(factor, z, np.int64(0), count)
+        fill_tile(design[0], design[1], start, count, z, signed(0), bits)
+        correlate(factor, z, signed(0), count)
         for j in range(len(forms)):
             marginal(forms[j], tables, z[j], 0.0, count, registers[j])
         execute(code, scalars, registers, count)
         for mode in range(len(failures)):
             failures[mode] += _failures(registers[results[1 + mode]], count)
         for block in range(0, count, 64):
-            flags = np.uint64(0)
-            for lane in range(np.uint64(min(64, count - block))):
-                flags |= np.uint64(not watched[np.uint64(block) + lane] > 0.0) << np.uint64(lane)
+            flags = U(0)
+            for lane in range(U(min(64, count - block))):
+                flags |= U(not watched[U(block) + lane] > 0.0) << U(lane)
             while flags:
-                i = block + np.int64(trailing_zeros(flags))
-                flags &= flags - np.uint64(1)
+                i = block + signed(trailing_zeros(flags))
+                flags &= flags - U(1)
                 rows[found] = start + i
                 for j in range(len(forms)):
                     kept_z[j, found] = z[j, i]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
@@ -60,6 +61,10 @@ def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
 
     return intrinsic(one if len(signature.args) == 1 else three)
 
+
+# An unsigned index spares the test for a negative one. A literal is cast, or Numba compiles for that value alone.
+U: Any = np.uint64
+signed: Any = np.int64
 
 _f8, _u8 = numba.float64, numba.uint64
 fma: Callable[[Any, Any, Any], float] = _instruction(_f8(_f8, _f8, _f8), lambda builder, a, b, c: builder.fma(a, b, c))

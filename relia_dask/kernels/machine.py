@@ -11,7 +11,7 @@ import numpy as np
 
 from relia_dask._types import Array
 from relia_dask.kernels.elementary import exp, log
-from relia_dask.kernels.jit import TILE, inline, interleave, kernel, wide_vectors
+from relia_dask.kernels.jit import TILE, U, inline, interleave, kernel, signed, wide_vectors
 
 # fmt: off
 OPERATIONS = (
@@ -29,8 +29,8 @@ OPERATIONS = (
 
 @inline
 def copy_columns(source: Array, first: int, target: Array, at: int, count: int) -> None:
-    for i in range(np.uint64(count)):
-        target[np.uint64(at) + i] = source[np.uint64(first) + i]
+    for i in range(U(count)):
+        target[U(at) + i] = source[U(first) + i]
 
 
 @inline
@@ -168,7 +168,7 @@ def execute(code: Array, scalars: Array, r: Array, count: int) -> None:
                 for i in range(count):
                     r[t, i] = s
         else:
-            _other(np.int64(op), r[t], r[a], r[b], r[code[line, 4]], count)
+            _other(signed(op), r[t], r[a], r[b], r[code[line, 4]], count)
 
 
 @kernel

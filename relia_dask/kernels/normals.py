@@ -10,12 +10,11 @@ import numpy as np
 
 from relia_dask._types import Array
 from relia_dask.kernels.elementary import TAIL, central_quantile, cos_sin, log_positive, tail_quantile, unit_interval
-from relia_dask.kernels.jit import TILE, fma, inline, interleave, kernel, reverse_bits, wide_vectors
+from relia_dask.kernels.jit import TILE, U, fma, inline, interleave, kernel, reverse_bits, signed, wide_vectors
 
 RANDOM, LHS, SOBOL = range(3)
 SAMPLER, SEED, STREAM, PURPOSE, ROWS, GROUPS, SKIP, STRIDE = range(8)
 
-U: Any = np.uint64
 _LOW = U(0xFFFFFFFF)
 _32 = U(32)
 
@@ -131,7 +130,7 @@ def _latin_hypercube(spec: Array, start: int, count: int, out: Array, at: int, w
         bits += U(1)
     highs = ((cells - U(1)) >> bits) + U(1)
     group, member, cell, keys, turns = work[0], work[1], work[2], work[3], work[4]
-    p, period = turns.view(np.float64), min(np.int64(groups), count)
+    p, period = turns.view(np.float64), min(signed(groups), count)
     for i in range(period):
         member[i], group[i] = divmod(U(start + i), groups)
     _repeat(group, period, count, U(0))
@@ -142,7 +141,7 @@ def _latin_hypercube(spec: Array, start: int, count: int, out: Array, at: int, w
         for i in range(period):
             keys[i] = _mix(key + group[i])
             # A random rotation makes each row exactly uniform, however few the cells.
-            turns[i] = U(np.int64(unit_interval(_mix(keys[i])) * np.int64(cells)))
+            turns[i] = U(signed(unit_interval(_mix(keys[i])) * signed(cells)))
         _repeat(keys, period, count, U(0))
         _repeat(turns, period, count, U(0))
         outside = 0
@@ -160,7 +159,7 @@ def _latin_hypercube(spec: Array, start: int, count: int, out: Array, at: int, w
             noise = _hash32(cell[i] + jitter)
             fine = _below(group[i] + ((noise * (groups & _LOW)) >> _32), groups)
             within = unit_interval(_hash32(noise + fine + (jitter >> _32)) << _32)
-            p[i] = (fma(float(np.int64(cell[i])), float(groups), float(np.int64(fine))) + within) * width
+            p[i] = (fma(float(signed(cell[i])), float(groups), float(signed(fine))) + within) * width
             interleave()
         _quantiles(p, count, out[column, at:])
 
@@ -179,7 +178,7 @@ def _scramble(x: Any, key: Any) -> Any:
 def _sobol(spec: Array, directions: Array, start: int, count: int, out: Array, at: int, work: Array) -> None:
     """Row i is point skip + stride·(i // groups) of scramble i % groups. `directions` are bit-reversed."""
     wide_vectors()
-    groups = np.int64(spec[GROUPS])
+    groups = signed(spec[GROUPS])
     point, group, p = work[0], work[1], work[2].view(np.float64)
     for i in range(count):
         group[i] = U((start + i) & (groups - 1))

@@ -9,7 +9,7 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from relia_dask._types import Array
 from relia_dask.kernels.elementary import exp
-from relia_dask.kernels.jit import fma, inline, interleave, kernel, wide_vectors
+from relia_dask.kernels.jit import U, fma, inline, interleave, kernel, signed, wide_vectors
 
 AFFINE, EXPONENTIAL, TABLE, POLYNOMIAL = range(4)
 KIND, LOC, SCALE, SHAPE, LOW, HIGH = range(6)  # For a table, SHAPE is its index.
@@ -40,7 +40,7 @@ def correlate(factor: Array, z: Array, at: int, count: int) -> None:
 def _looked_up(table: Array, z: float) -> float:
     place = min(max(z, -TABLE_REACH), TABLE_REACH - 1e-12) * TABLE_DENSITY
     edge = np.floor(place)
-    cell, t = np.uint64(np.int64(edge) + TABLE_CELLS // 2), place - edge - 0.5
+    cell, t = U(signed(edge) + TABLE_CELLS // 2), place - edge - 0.5
     total: float = table[cell, 0]
     for term in range(1, TABLE_TERMS):
         total = fma(total, t, table[cell, term])
@@ -62,12 +62,12 @@ def _by_polynomial(table: Array, z: Array, shift: float, count: int, x: Array) -
                 total = fma(total, t, term)
             x[i] = total
             interleave()
-    at = np.uint64(0)
+    at = U(0)
     while outside:
         if abs(z[at] + shift) > MIDDLE_REACH:
             x[at] = _looked_up(table, z[at] + shift)
             outside -= 1
-        at += np.uint64(1)
+        at += U(1)
 
 
 @kernel

@@ -8,6 +8,7 @@ from relia_dask._types import Array
 from relia_dask.methods.intervals import binomial_interval
 from relia_dask.methods.proposals import Gaussian, Mixture
 from relia_dask.methods.weighted import BATCH_CELLS, FailureSamples, group_sums, log_interval, most_kept, named
+from relia_dask.models.base import InvalidError
 
 if TYPE_CHECKING:
     from relia_dask.methods.space import Space
@@ -16,15 +17,18 @@ GROUPS = 32
 _FIRST_BATCH = 2048
 _FEWEST_EFFECTIVE = 50
 _LARGEST_SHARE = 0.05
+_NEGLIGIBLE = 0.01
 
 
 class Replicates:
     """Pf = mean(I f/h) and dPf/dθ = mean(I s f/h). The scatter between the scrambles gives the errors.
 
-    Without a mixture the points come from f itself, which is plain Monte Carlo.
+    Without a mixture the points come from f itself, which is plain Monte Carlo. With `rough_pf`, an invalid point
+    whose weight is negligible beside that does not stop the run.
     """
 
-    def __init__(self, space: "Space", mixture: Mixture | None, most: int, purpose: int) -> None:
+    def __init__(self, space: "Space", mixture: Mixture | None, most: int, purpose: int, rough_pf: float = 0.0) -> None:
+        self._negligible = _NEGLIGIBLE * rough_pf
         self.space, self.plain = space, mixture is None
         self.mixture = mixture or Mixture.of([(Gaussian.at(np.zeros(space.dimension)), 1.0)])
         self.groups = GROUPS
@@ -66,9 +70,24 @@ class Replicates:
             self._draw(int(size) * self.groups)
             self.history.append((self.space.evaluations, self.pf, self.cov * self.pf if self.failures else np.nan))
 
+    def _g(self, u: Array, realised: Mixture) -> Array:
+        space, before = self.space, self.space.evaluations
+        try:
+            return space.g(u)
+        except InvalidError:
+            light = np.exp(-realised.log_ratio(u)) < self._negligible
+            if not light.any():
+                raise
+        g, space.evaluations = np.empty(len(u)), before  # A costly model's answers are remembered.
+        if not light.all():
+            g[~light] = space.g(u[~light])
+        with space.far_out():
+            g[light] = space.g(u[light])
+        return g
+
     def _draw(self, rows: int) -> None:
         u, realised = self.mixture.place(self.design.normals(self.drawn, self.drawn + rows).T, self.groups)
-        failed = np.flatnonzero(self.space.g(u) <= 0)
+        failed = np.flatnonzero(self._g(u, realised) <= 0)
         self.drawn += rows
         if not len(failed):
             return

@@ -1,5 +1,8 @@
 """One run's view of its problem: g as a function of independent standard normal variables."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,6 +13,11 @@ from relia_dask.methods.tally import Job, Tally
 from relia_dask.models.base import Caller
 from relia_dask.models.limit_state import Evaluation
 from relia_dask.models.problem import Problem
+
+_FAR_INVALID = (
+    "The model gave a NaN or crashed at some far points. They count as failures, and are too unlikely to add as much "
+    "as 1% to Pf."
+)
 
 
 class Engine(Protocol):
@@ -36,6 +44,7 @@ class Space:
         self.dimension = len(self.joint.random)
         self.seed, self.stream = seed, stream
         self._engine = engine
+        self._lenient: Problem | None = None
         self.evaluations = 0
         self.invalid_count = 0
         self.invalid_examples: list[str] = []
@@ -55,6 +64,19 @@ class Space:
         found: Evaluation = self.problem.evaluate(x, self._engine.call)
         self._count_invalid(found.invalid, found.examples)
         return found.modes.T
+
+    @contextmanager
+    def far_out(self) -> Iterator[None]:
+        """For points so unlikely that no model need run there: an invalid one fails, and stops nothing."""
+        strict, before = self.problem, self.invalid_count
+        if strict.invalid == "stop":
+            self.problem = self._lenient = self._lenient or replace(strict, invalid="failure")
+        try:
+            yield
+        finally:
+            if self.problem is not strict and self.invalid_count > before and _FAR_INVALID not in self.notes:
+                self.notes.append(_FAR_INVALID)
+            self.problem = strict
 
     def reduce(self, job: Job, start: int, stop: int) -> Tally:
         tally = self._engine.reduce(job, start, stop)

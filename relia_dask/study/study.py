@@ -20,10 +20,11 @@ def _from_scipy(frozen: Any) -> dict[str, Any]:
     from scipy import stats
 
     family: Any = getattr(frozen, "dist", frozen)
-    if type(getattr(stats, str(getattr(family, "name", "")), None)) is not type(family):
+    name = str(getattr(family, "name", ""))
+    if type(getattr(stats, name, None)) is not type(family):
         raise StudyError("is not one of scipy.stats' own continuous distributions, frozen as in norm(200, 30)")
     given = dict(zip((*shape_names(family), "loc", "scale"), getattr(frozen, "args", ()), strict=False))
-    return {"dist": f"scipy.{family.name}", **_plain(given | getattr(frozen, "kwds", {}))}
+    return {"dist": f"scipy.{name}", **_plain(given | getattr(frozen, "kwds", {}))}
 
 
 def _plain(value: Any) -> Any:

@@ -65,10 +65,19 @@ def test_steps_and_the_far_tail(g, right):
 
 
 def test_a_nan_too_unlikely_to_matter_does_not_stop_the_run():
-    result = solve({"variables": dict.fromkeys("xyabcdefgh", normal()), "limit_states": {"G": "4 - x + 0*sqrt(7 - y)"}})
+    """Outside this sphere lies a probability of 4e-11."""
+    names = [f"x{i}" for i in range(10)]
+    g = f"4 - x0 + 0*sqrt(70 - {' - '.join(f'{name}^2' for name in names)})"
+    result = solve({"variables": dict.fromkeys(names, normal()), "limit_states": {"g": g}}, repeats=10)
     assert result.status == "ok"
     assert "far points" in result.message.item()
+    assert result.invalid_count > 0
     assert errors_off(result, "pf", special.ndtr(-4)) < 4
+
+
+def test_a_nan_as_likely_as_failure_stops_the_run_though_only_the_search_can_find_it():
+    result = solve({"variables": {"x": normal(), "y": normal()}, "limit_states": {"g": "5 - x + 0*sqrt(5.2 - y)"}})
+    assert result.status == "failed"
 
 
 def test_the_bound_where_nothing_fails_is_tighter_than_counting_gives():

@@ -1,6 +1,5 @@
 """The limit state as the search for failure regions sees it: on a budget, and with its modes on one scale."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,11 +16,6 @@ if TYPE_CHECKING:
 # The sizes of batches are stated for a run of this many evaluations.
 USUAL_EFFORT = 20_000
 
-_FAR_INVALID = (
-    "The model gave a NaN or crashed at some far points of the search for failure regions, but at none of the "
-    "points that the estimate rests on."
-)
-
 
 class Probe:
     """`effort` is the size of run that the search should suit; `limit` is the most evaluations it may take."""
@@ -29,7 +23,6 @@ class Probe:
     def __init__(self, space: "Space", effort: int, limit: int, purpose: int) -> None:
         self.space, self.dimension, self.effort = space, space.dimension, effort
         self._start, self._limit, self._purpose = space.evaluations, limit, purpose
-        self._lenient = replace(space.problem, invalid="failure")
         self.rng = space.rng(purpose)
         self.units = np.ones(len(space.system.modes))
         try:
@@ -77,16 +70,8 @@ class Probe:
         So an invalid point never stops the run here. It counts as a failure, which draws the final sample to it if
         it is likely enough to matter, and that sample does stop.
         """
-        space, strict = self.space, self.space.problem
-        if strict.invalid != "stop":
-            return self._scaled(space.modes(u))
-        space.problem = self._lenient
-        try:
-            return self._scaled(space.modes(u))
-        finally:
-            if space.invalid_count and _FAR_INVALID not in space.notes:
-                space.notes.append(_FAR_INVALID)
-            space.problem, space.invalid_count, space.invalid_examples = strict, 0, []
+        with self.space.far_out():
+            return self._scaled(self.space.modes(u))
 
     def _scaled(self, modes: Array) -> Array:
         scaled: Array = modes / self.units

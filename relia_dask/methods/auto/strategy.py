@@ -11,7 +11,6 @@ from relia_dask.methods.auto.probe import USUAL_EFFORT, Probe
 from relia_dask.methods.auto.refine import Proposal, refine
 from relia_dask.methods.base import Result
 from relia_dask.methods.intervals import binomial_interval
-from relia_dask.methods.proposals import Mixture
 from relia_dask.methods.replicates import Replicates
 from relia_dask.methods.weighted import FailureSamples, bounded
 
@@ -69,7 +68,7 @@ class _Run:
         chains_work = _chains_work(found, self.left)
         self.suspects = (proposal.unseen if proposal and not proposal.sinking else found.settled)[:64]
         if proposal and (not flaw or (last and not chains_work)):
-            sample = self._sample(proposal.mixture, None if last and self.left < 2 * effort else effort // 2)
+            sample = self._sample(proposal, None if last and self.left < 2 * effort else effort // 2)
             if sample.sound or self.left < effort or (last and not chains_work):
                 return self._weighted(sample, found, proposal, flaw)
             flaw = "the importance weights were uneven"
@@ -83,9 +82,10 @@ class _Run:
             return self.monte_carlo(flaw)
         return self._nothing(found)
 
-    def _sample(self, mixture: Mixture | None, patience: int | None, most: int | None = None) -> Replicates:
+    def _sample(self, proposal: Proposal | None, patience: int | None, most: int | None = None) -> Replicates:
         self._purpose += 1
-        sample = Replicates(self.space, mixture, most or self.left, self._purpose)
+        mixture, rough_pf = (proposal.mixture, proposal.pf) if proposal else (None, 0.0)
+        sample = Replicates(self.space, mixture, most or self.left, self._purpose, rough_pf)
         sample.run(self.target_cov, patience)
         return sample
 

@@ -22,7 +22,7 @@ _APART = 1.1
 _COUNTED = {
     "safe": "They count as safe, so Pf and its interval may be too low.",
     "failure": "They count as failures.",
-    "stop": "Each ended its run.",
+    "stop": "The run's message says what became of them.",
 }
 
 

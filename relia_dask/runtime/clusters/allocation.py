@@ -152,7 +152,7 @@ class Srun(_Allocation):
     async def _schedule(self, file: Path) -> None:
         from distributed import Scheduler
 
-        network = {key: self._options.get(key) for key in ("interface", "protocol")}
+        network: dict[str, Any] = {key: self._options.get(key) for key in ("interface", "protocol")}
         async with Scheduler(scheduler_file=str(file), dashboard=False, dashboard_address=LOOPBACK, **network) as it:
             # srun leaves the other ranks running when one is killed, and they would idle until the time limit.
             finished, patience = asyncio.ensure_future(it.finished()), self.timeout
