@@ -1,0 +1,87 @@
+"""The manual's examples and the worked studies are run as a reader would run them.
+
+A block that starts with a file's name in a comment is saved as that file. Other `python` blocks are executed, and so
+are the `relia` lines of `sh` blocks. Commands that need a cluster are in `console` blocks.
+"""
+
+import json
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+import relia_dask as rd
+from relia_dask.methods import METHODS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page)], ids=lambda page: page.name)
+def test_examples(page, cli):
+    names, unrun = {}, set()
+    for language, text in blocks(page):
+        if file := re.match(r"# (\w+\.(?:toml|py))(, continued)?\n", text):
+            with Path(file[1]).open("a" if file[2] else "w", encoding="utf-8") as out:
+                out.write(text)
+            unrun |= {file[1]} if language == "toml" else set()
+        elif language == "python":
+            exec(text, names)
+        elif language == "sh":
+            for line in text.splitlines():
+                program, *arguments = shlex.split(line.partition(" > ")[0], comments=True)
+                result = cli(*arguments)
+                assert (program, result.exit_code) == ("relia", 0), result.output
+                unrun -= set(arguments) if arguments[0] == "run" else set()
+        else:
+            assert language in ("text", "console")
+    for file in unrun:
+        assert all((group["status"] == "ok").all() for group in rd.run(rd.load(file)).children.values())
+
+
+def test_the_readme_shows_the_real_output_of_the_demo(cli):
+    printed = cli("run", ROOT / "studies/roof_truss.toml").stdout
+    [shown] = [text for language, text in blocks(PAGES[0]) if language == "text"]
+    assert shown.split() == printed.split()
+
+
+@pytest.mark.parametrize("study", sorted((ROOT / "studies").glob("*.toml")), ids=lambda study: study.name)
+def test_every_study(study, cli, capsys, monkeypatch):
+    if "ccx" in study.read_text(encoding="utf-8") and not shutil.which("ccx"):
+        pytest.skip("CalculiX is not installed")
+    tree = rd.run(rd.load(study), f"{study.stem}.zarr")
+    assert all((group["status"] == "ok").all() for group in tree.children.values())
+    if study.stem == "design_curve":
+        monkeypatch.setattr(sys, "argv", ["design_curve.py"])
+        runpy.run_path(str(study.with_suffix(".py")))
+        areas = [float(area) for area in re.findall(r"(\w+) mm2", capsys.readouterr().out)]
+        assert 800 < areas[0] < areas[1] < areas[2] < 1800
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name}: {path}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [text.lower().replace("`", "").replace(" ", "-") for text in headings]
+
+
+def test_every_option_and_stored_quantity_is_in_the_manual():
+    methods, store = ((ROOT / f"docs/{name}.md").read_text(encoding="utf-8") for name in ("methods", "store"))
+    for method in METHODS.values():
+        assert not [key for key in method.options.model_fields if f"`{key}`" not in methods and key != "method"]
+        assert not [name for name in method.quantities if f"`{name}`" not in store]
+
+
+def test_the_committed_schema_is_the_codes(cli):
+    assert json.loads((ROOT / "docs/study.schema.json").read_text()) == json.loads(cli("schema").stdout)
