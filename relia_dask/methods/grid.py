@@ -10,26 +10,15 @@ import numpy as np
 from relia_dask._types import Array
 from relia_dask.inputs.samplers import Design
 from relia_dask.kernels import fused
-from relia_dask.kernels.graph import Graph
-from relia_dask.kernels.program import Instructions, Program, aligned
+from relia_dask.kernels.program import aligned
+from relia_dask.kernels.transform import AFFINE, KIND, SCALE
+from relia_dask.methods.split import Split
 from relia_dask.methods.tally import Tally, total
 from relia_dask.models.base import Caller
 from relia_dask.models.problem import Problem
 
 SCRAMBLES = 16
 _NUMBERS = 2**18
-
-
-class Split:
-    """g in three parts: what depends on the outer value alone, on the inner point alone, and on both."""
-
-    def __init__(self, graph: Graph, g: int, outer: list[int], moved: list[int], inner: list[int]) -> None:
-        by_inner = graph.dependents([g], [*moved, *inner])
-        by_both = by_inner & graph.dependents([g], [*moved, *outer])
-        hoisted = [node for node in graph.frontier([g], by_both) if node in by_inner]
-        self.inner = Program(graph, hoisted, inner)
-        self.cell = Instructions(graph, [g], [*moved, *hoisted])
-        self.outer = Program(graph, self.cell.scalar_nodes, outer)
 
 
 @dataclass(frozen=True)
@@ -128,12 +117,14 @@ class Grid:
     def _fused(self, given: Conditioning, outer: Array, inner: Array, counts: Array) -> bool:
         """False if a cell is NaN, which the slower path knows how to treat."""
         joint, limit_state, parameters = self.problem.joint, self.problem.limit_state, self.problem.parameters
-        shifted = given.shift.any(axis=1)
-        moved, free = (np.array(given.rest, int)[mask].tolist() for mask in (shifted, ~shifted))
-        sides = [[limit_state.variables[index] for index in side] for side in (given.members, moved, free)]
+        rest = np.array(given.rest, int)
+        shifted, normal = given.shift.any(axis=1), joint.forms[0][rest, KIND] == AFFINE
+        moved, slid, free = (rest[mask].tolist() for mask in (shifted & ~normal, shifted & normal, ~shifted))
+        sides = [[limit_state.variables[index] for index in side] for side in (given.members, moved, slid, free)]
         split = limit_state.derived(("grid", *map(tuple, sides)), lambda graph, g: Split(graph, g, *sides))
-        scalars = np.ascontiguousarray(split.outer(joint.tabulated(outer)[given.members], parameters).T)
-        parts = np.concatenate([inner[moved], split.inner(joint.tabulated(inner)[free], parameters)])
+        by_row = [joint.tabulated(outer)[given.members], joint.forms[0][slid, SCALE, None] * outer[slid]]
+        scalars = np.ascontiguousarray(split.outer(np.concatenate(by_row), parameters).T)
+        parts = np.concatenate([inner[moved], split.inner(joint.tabulated(inner)[slid + free], parameters)])
         forms, shifts = (joint.forms[0][moved], joint.forms[1]), np.ascontiguousarray(outer[moved].T)
         program = split.cell.code, scalars, split.cell.results
         registers = aligned(split.cell.registers, 512 if split.cell.registers <= 7 else 256)

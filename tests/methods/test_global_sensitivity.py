@@ -100,6 +100,37 @@ def test_the_grid_does_not_depend_on_chunks_workers_or_the_kind_of_model(client)
     np.testing.assert_array_equal(run(function), run(problem))
 
 
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "k + x - y/k - (z - 3*w)*0.1 - -(v*2)",
+        "k - y*y + x*z - w",
+        "2 - k/(5 + abs(y - x)) - maximum(z - 2*y, v) - (y + w)*x",
+        "(y - y) + 1 - w + 0*z",
+        "y",
+    ],
+)
+def test_rearranging_a_formula_for_correlated_normals_changes_no_count(formula):
+    def run(g):
+        variables = {
+            "x": normal(),
+            "y": stats.norm(1, 2),
+            "z": stats.norm(-1, 0.5),
+            "v": stats.gumbel_r(),
+            "w": normal(),
+        }
+        pairs = [["x", "y", 0.5], ["x", "z", -0.3], ["y", "v", 0.4]]
+        problem = {"variables": variables, "correlation": {"pairs": pairs}, "parameters": {"k": 1.5}}
+        return solve(problem | {"limit_states": {"g": g}}, **GRID | {"outer": 64, "inner": 4096}, groups=[["x", "w"]])
+
+    def by_numpy(x, y, z, v, w, k):
+        return eval(formula, {"maximum": np.maximum}, locals())
+
+    found = run(formula.replace("maximum", "max")).conditional_pf
+    assert 0.05 < found.mean() < 0.95
+    np.testing.assert_array_equal(found, run(by_numpy).conditional_pf)
+
+
 def test_a_grid_that_sees_too_few_failures_points_to_the_other_estimator():
     result = solve(plane(3.6), **GRID)
     assert result.status != "ok"
