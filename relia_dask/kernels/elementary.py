@@ -4,18 +4,22 @@ import math
 
 import numpy as np
 
-from relia_dask.kernels.jit import U, fma, from_bits, inline, to_bits
+from relia_dask.kernels.jit import U, fma, from_bits, inline, signed, to_bits
 
 _ONE = U(0x3FF0000000000000)
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the low bits.
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 
-_ATANH = tuple(2.0 / (2 * k + 1) for k in range(10))[::-1]
 _EXP = tuple(1.0 / math.factorial(k) for k in range(14))[::-1]
-_SIN = tuple((-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(8))[::-1]
-_COS = tuple((-1) ** k * (math.pi / 2) ** (2 * k) / math.factorial(2 * k) for k in range(9))[::-1]
 
 # fmt: off
+# Chebyshev fits in x², good to rounding: 2 atanh(x)/x for |x| <= 0.172; sin(πx/2)/x and cos(πx/2) for |x| <= ½.
+_ATANH = (0.16837813568898644, 0.18121922003893642, 0.22223434921408206, 0.2857141601597565, 0.40000000061773056,
+          0.6666666666655285, 2.0000000000000004)
+_SIN = (5.633933781537854e-08, -3.59864335298231e-06, 0.0001604411507421909, -0.004681754132340976,
+        0.07969262624604301, -0.6459640975062443, 1.5707963267948966)
+_COS = (4.6552961874867623e-07, -2.520013526428479e-05, 0.000919259950041661, -0.02086348073494657,
+        0.25366950789986475, -1.2337005501361513, 1.0)
 # A Chebyshev fit of Φ⁻¹(p)/(p - ½) in w - 3.125, for w = -ln(4p(1 - p)) up to 6.25, the variable of Giles (2012).
 _CENTRAL = (-4.971955776725195e-19, 3.089293993233391e-18, 3.261660482928735e-17, -3.6453004441949715e-16,
             3.604588223638624e-17, 1.8611848220178034e-14, -1.1439370802834474e-13, -2.2927156500883055e-13,
@@ -49,6 +53,12 @@ def horner(x: float, coefficients: tuple[float, ...]) -> float:
 def unit_interval(bits: np.uint64) -> float:
     """The top 52 bits as the middle of one of 2^52 cells of (0, 1)."""
     return from_bits((bits >> U(12)) | _ONE) - (1.0 - 2.0**-53)
+
+
+@inline
+def to_float(whole: np.uint64) -> float:
+    """For a number below 2^52. AVX2 has no instruction for this."""
+    return from_bits(whole | U(0x4330000000000000)) - 2.0**52
 
 
 @inline
@@ -88,11 +98,10 @@ def exp(x: float) -> float:
 
 @inline
 def cos_sin(bits: np.uint64) -> tuple[float, float]:
-    """A point uniform on the circle: the top bits give an angle within ±45°, the lowest two its quadrant."""
-    t = unit_interval(bits) - 0.5
+    """A point uniform on the circle: the top two bits give the quadrant, and the next an angle within ±45°."""
+    t = unit_interval(bits << U(2)) - 0.5
     cosine, sine = horner(t * t, _COS), t * horner(t * t, _SIN)
-    swap = (bits & U(2)) != U(0)
-    sign = bits << U(63)
+    swap, sign = signed(bits << U(1)) < 0, bits & U(1 << 63)
     return from_bits(to_bits(sine if swap else cosine) ^ sign), from_bits(to_bits(cosine if swap else sine) ^ sign)
 
 

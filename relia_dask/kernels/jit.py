@@ -70,6 +70,7 @@ _f8, _u8 = numba.float64, numba.uint64
 fma: Callable[[Any, Any, Any], float] = _instruction(_f8(_f8, _f8, _f8), lambda builder, a, b, c: builder.fma(a, b, c))
 to_bits: Callable[[Any], Any] = _instruction(_u8(_f8), lambda builder, x: builder.bitcast(x, ir.IntType(64)))
 from_bits: Callable[[Any], float] = _instruction(_f8(_u8), lambda builder, x: builder.bitcast(x, ir.DoubleType()))
+reverse_bytes: Callable[[Any], Any] = _instruction(_u8(_u8), lambda builder, x: builder.bswap(x))
 reverse_bits: Callable[[Any], Any] = _instruction(_u8(_u8), lambda builder, x: builder.bitreverse(x))
 
 

@@ -9,8 +9,27 @@ from typing import Any
 import numpy as np
 
 from relia_dask._types import Array
-from relia_dask.kernels.elementary import TAIL, central_quantile, cos_sin, log_positive, tail_quantile, unit_interval
-from relia_dask.kernels.jit import TILE, U, fma, inline, interleave, kernel, reverse_bits, signed, wide_vectors
+from relia_dask.kernels.elementary import (
+    TAIL,
+    central_quantile,
+    cos_sin,
+    log_positive,
+    tail_quantile,
+    to_float,
+    unit_interval,
+)
+from relia_dask.kernels.jit import (
+    TILE,
+    U,
+    fma,
+    inline,
+    interleave,
+    kernel,
+    reverse_bits,
+    reverse_bytes,
+    signed,
+    wide_vectors,
+)
 
 RANDOM, LHS, SOBOL = range(3)
 SAMPLER, SEED, STREAM, PURPOSE, ROWS, GROUPS, SKIP, STRIDE = range(8)
@@ -55,21 +74,26 @@ def _column_keys(spec: Array, column: int, index: int) -> tuple[Any, Any]:
 
 @kernel
 def _random(spec: Array, start: int, count: int, out: Array, at: int, work: Array) -> None:
-    """Box-Muller on one Philox block for each row and pair of columns."""
+    """Box-Muller on 64 bits for each row and pair of columns, so that one Philox block serves two rows.
+
+    The radius reads the word from its top byte down and the angle from its bottom byte up. The pairs are thus the
+    2^64 points of a Hammersley set in base 256, and each coordinate keeps a double's full resolution.
+    """
     wide_vectors()
-    radius, angle = work[0], work[1]
-    seed, stream = spec[SEED], spec[STREAM]
+    words, spare = work.reshape(work.size), work[2].view(np.float64)
+    seed, stream, odd = spec[SEED], spec[STREAM], start & 1
+    mine = words[odd:]
     for column in range(0, out.shape[0], 2):
         label = U(column) | (spec[PURPOSE] << U(16))
-        for i in range(count):
-            row = U(start + i)
-            radius[i], angle[i] = philox(row, row >> _32, label, stream, seed)
+        for i in range((odd + count + 1) >> 1):
+            block = U((start >> 1) + i)
+            words[2 * i], words[2 * i + 1] = philox(block, block >> _32, label, stream, seed)
             interleave()
         first = out[column, at:]
-        second = out[column + 1, at:] if column + 1 < out.shape[0] else work[2].view(np.float64)
+        second = out[column + 1, at:] if column + 1 < out.shape[0] else spare
         for i in range(count):
-            length = math.sqrt(-2.0 * log_positive(unit_interval(radius[i])))
-            cosine, sine = cos_sin(angle[i])
+            length = math.sqrt(-2.0 * log_positive(unit_interval(mine[i])))
+            cosine, sine = cos_sin(reverse_bytes(mine[i]))
             first[i], second[i] = length * cosine, length * sine
             interleave()
 
@@ -105,7 +129,7 @@ def _repeat(row: Array, period: int, count: int, step: Any) -> None:
 @inline
 def _below(x: Any, size: Any) -> Any:
     """x modulo size, for x < 2 size."""
-    return min(x, x - size)
+    return x if signed(x - size) < 0 else x - size
 
 
 @inline
@@ -147,7 +171,7 @@ def _latin_hypercube(spec: Array, start: int, count: int, out: Array, at: int, w
         outside = 0
         for i in range(count):
             cell[i] = _shuffle(member[i], keys[i], bits, highs)
-            outside += cell[i] >= cells
+            outside += signed(cell[i]) >= signed(cells)
             interleave()
         if outside:
             for i in range(count):
@@ -159,7 +183,7 @@ def _latin_hypercube(spec: Array, start: int, count: int, out: Array, at: int, w
             noise = _hash32(cell[i] + jitter)
             fine = _below(group[i] + ((noise * (groups & _LOW)) >> _32), groups)
             within = unit_interval(_hash32(noise + fine + (jitter >> _32)) << _32)
-            p[i] = (fma(float(signed(cell[i])), float(groups), float(signed(fine))) + within) * width
+            p[i] = (fma(to_float(cell[i]), float(groups), to_float(fine)) + within) * width
             interleave()
         _quantiles(p, count, out[column, at:])
 
@@ -179,11 +203,12 @@ def _sobol(spec: Array, directions: Array, start: int, count: int, out: Array, a
     """Row i is point skip + stride·(i // groups) of scramble i % groups. `directions` are bit-reversed."""
     wide_vectors()
     groups = signed(spec[GROUPS])
-    point, group, p = work[0], work[1], work[2].view(np.float64)
-    for i in range(count):
-        group[i] = U((start + i) & (groups - 1))
+    point, keys, p, period = work[0], work[1], work[2].view(np.float64), min(groups, count)
     for column in range(out.shape[0]):
         key, _ = _column_keys(spec, column, 1)
+        for i in range(period):
+            keys[i] = _mix(key + U((start + i) & (groups - 1)))
+        _repeat(keys, period, count, U(0))
         x, previous, done = U(0), U(0), 0
         member, run = start // groups, groups - start % groups
         while done < count:
@@ -197,7 +222,7 @@ def _sobol(spec: Array, directions: Array, start: int, count: int, out: Array, a
                 point[i] = x
             previous, done, member, run = gray, done + run, member + 1, groups
         for i in range(count):
-            p[i] = unit_interval(reverse_bits(_scramble(point[i], _mix(key + group[i]))))
+            p[i] = unit_interval(reverse_bits(_scramble(point[i], keys[i])))
             interleave()
         _quantiles(p, count, out[column, at:])
 

@@ -27,11 +27,22 @@ def test_normal_tails_by_counts_out_to_five_standard_deviations():
     assert errors(1.1 * depths).min() > 4
 
 
+def test_radius_and_angle_are_uniform_and_independent_in_the_tail_too_and_so_are_neighbouring_rows():
+    """They are cut from one word, and two rows from one block."""
+    x, y = Design("random", 2, 4 * 10**6, 1).normals(0, 4 * 10**6)
+    radius, angle = np.exp(-(x**2 + y**2) / 2), np.arctan2(y, x) / (2 * np.pi) % 1
+    far = radius < 2**-8
+    pairs = [(radius, angle), (radius[far] * 2**8, angle[far]), (radius * 2**20 % 1, angle * 2**20 % 1)]
+    pairs += [(a[::2], b[1::2]) for a in (radius, angle) for b in (radius, angle)]
+    for a, b in pairs:
+        assert stats.chisquare(np.histogram2d(a, b, 24, [[0, 1], [0, 1]])[0], axis=None).pvalue > 1e-4
+
+
 @every_sampler
 def test_any_rows_are_those_of_the_whole(sampler):
     design = Design(sampler, 5, 3000, 7)
     whole = design.normals(0, 3000)
-    for start, stop in [(0, 1), (1, 2), (255, 258), (17, 1234), (2999, 3000)]:
+    for start, stop in [(0, 1), (1, 2), (255, 258), (1, 257), (17, 1234), (2999, 3000)]:
         np.testing.assert_array_equal(design.normals(start, stop), whole[:, start:stop])
 
 

@@ -30,9 +30,9 @@ def test_exponential():
 def test_points_on_the_circle():
     bits = RNG.integers(0, 2**64, 10**5, np.uint64)
     cosine, sine = np.transpose(applied(elementary.cos_sin, bits))
-    degrees = 90 * (((bits >> 12) + 0.5) / 2**52 - 0.5)
-    right = np.array([special.cosdg(degrees), special.sindg(degrees)]) * np.where(bits & 1, -1, 1)
-    np.testing.assert_allclose([cosine, sine], np.where(bits & 2, right[::-1], right), rtol=0, atol=1e-15)
+    degrees = 90 * (((bits << 2 >> 12) + 0.5) / 2**52 - 0.5)
+    right = np.array([special.cosdg(degrees), special.sindg(degrees)]) * np.where(bits >> 63, -1, 1)
+    np.testing.assert_allclose([cosine, sine], np.where(bits >> 62 & 1, right[::-1], right), rtol=0, atol=1e-15)
 
 
 def test_normal_quantiles_in_the_middle_and_both_tails():
