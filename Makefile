@@ -11,7 +11,7 @@ demo: $(READY)
 	$(BIN)/relia run studies/roof_truss.toml --overwrite
 
 test: $(READY)
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -25,6 +25,11 @@ def client():
         yield client
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files start first, so that the parallel workers end together."""
+    items.sort(key=lambda item: item.path.stem not in ("test_resume", "test_slurm"))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

@@ -114,6 +114,14 @@ def test_a_job_cancelled_mid_run_is_replaced_and_changes_nothing(slurm, counted,
     assert slurm.jobs() == []
 
 
+def test_jobs_with_temporary_certificates_connect_by_tls(slurm, counted, tmp_path):
+    needs("cryptography")
+    run = slurm(*cluster(tmp_path, "workers = 1", 'security = true\nlog_directory = "logs"'), cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert "tls://" in next((tmp_path / "logs").glob("*.err")).read_text()
+    assert_same(rd.open_store(counted.store), counted.laptop)
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_cancels_our_jobs_running_or_queued_and_no_others(slurm, counted, tmp_path, number):
     [other] = slurm("sbatch", "--parsable", "-c", "3", "--wrap", "sleep 200", cwd=tmp_path).stdout.split()

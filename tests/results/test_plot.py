@@ -112,7 +112,9 @@ def test_tick_labels_are_their_values(truss):
 def test_sensitivities_are_scaled_and_ranked_with_95_percent_bars(truss):
     figure, result = plot.sensitivities(truss, "mc"), truss["mc"].to_dataset()
     ranked = result.sel(variable=row_names(figure.axes[0]))
-    assert ranked["variable"].values[[0, -1]].tolist() == ["q", "l"]
+    assert ranked["variable"].values[0] == "q"
+    assert set(ranked["variable"].values[-2:]) == {"l", "Ec"}  # They differ by less than this run's error.
+    assert (np.diff(np.fmax(abs(ranked["dpf_dmean"]), abs(ranked["dpf_dstd"])) * ranked["variable_std"]) <= 0).all()
     for axes, name in zip(figure.axes, ("dpf_dmean", "dpf_dstd"), strict=True):
         value, error = (ranked[key].values * ranked["variable_std"].values for key in (name, f"{name}_se"))
         lengths, ends = bars(axes)
