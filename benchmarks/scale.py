@@ -40,14 +40,15 @@ def cluster(workers: int, threads: int) -> Iterator[Client]:
         yield client
 
 
-def measure(client: Client, **options: Any) -> tuple[int, float, float, float]:
-    """Model calls, the workers' busy percentage, this process's CPU milliseconds a task, and its MB."""
+def measure(client: Client, **options: Any) -> tuple[int, float, float, float, float]:
+    """Model calls, the workers' busy percentage, the machine's, this process's CPU milliseconds a task, and its MB."""
     calls = client.cluster.scheduler.n_tasks
+    psutil.cpu_percent()
     began, cpu = time.perf_counter(), time.process_time()
     evaluations = rd.run(study(SLOW, **options), client=client)["it"]["evaluations"].item()
     wall, cpu, tasks = time.perf_counter() - began, time.process_time() - cpu, client.cluster.scheduler.n_tasks - calls
     busy = 100 * evaluations * SLEEP / (wall * sum(client.nthreads().values()))
-    return evaluations, busy, 1000 * cpu / tasks, psutil.Process().memory_info().rss / 1e6
+    return evaluations, busy, psutil.cpu_percent(), 1000 * cpu / tasks, psutil.Process().memory_info().rss / 1e6
 
 
 def rows() -> Iterator[tuple[object, ...]]:
@@ -56,11 +57,11 @@ def rows() -> Iterator[tuple[object, ...]]:
         yield "auto", "16 × 1", *measure(client, method="auto")
         yield "auto, 5,000 evaluations", "16 × 1", *measure(client, max_evaluations=5000, target_cov=0)
         yield "subset, 1,000 a level", "16 × 1", *measure(client, method="subset", samples=1000)
-    for workers, threads in ((32, 2), (32, 8)):
+    for workers, threads in ((32, 2), (4, 16), (4, 64)):
         with cluster(workers, threads) as client:
             samples = 600 * workers * threads
             yield "monte_carlo", f"{workers} × {threads}", *measure(client, method="monte_carlo", samples=samples)
 
 
 if __name__ == "__main__":
-    table(["method", "workers × threads", "model calls", "busy, %", "CPU ms a task", "driver MB"], rows())
+    table(["method", "workers × threads", "model calls", "busy, %", "machine, %", "CPU ms a task", "driver MB"], rows())

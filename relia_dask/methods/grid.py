@@ -125,6 +125,12 @@ class Grid:
         by_row = [joint.tabulated(outer)[given.members], joint.forms[0][slid, SCALE, None] * outer[slid]]
         scalars = np.ascontiguousarray(split.outer(np.concatenate(by_row), parameters).T)
         parts = np.concatenate([inner[moved], split.inner(joint.tabulated(inner)[slid + free], parameters)])
+        if split.additive and np.isfinite(parts).all() and np.isfinite(scalars).all():
+            # a + b <= 0 exactly where a <= -b, in floating point too, so a row's count is a rank.
+            order = np.argsort(-scalars[:, 0])
+            for k in range(SCRAMBLES):
+                counts[k, order] = np.searchsorted(np.sort(parts[0, k::SCRAMBLES]), -scalars[order, 0], "right")
+            return True
         forms, shifts = (joint.forms[0][moved], joint.forms[1]), np.ascontiguousarray(outer[moved].T)
         program = split.cell.code, scalars, split.cell.results
         registers = aligned(split.cell.registers, 512 if split.cell.registers <= 7 else 256)

@@ -1,6 +1,7 @@
 """A formula rearranged for the conditional grid, so that as little of it as possible is evaluated in every cell."""
 
 from relia_dask.kernels.graph import Graph
+from relia_dask.kernels.machine import ADD_SCALAR
 from relia_dask.kernels.program import Instructions, Program
 
 Terms = tuple[int | None, int | None]
@@ -11,6 +12,7 @@ class Split:
 
     The outer value moves the variables that are correlated with it. Those `moved` are computed anew in each cell.
     Those `slid` are normal, and so are their value at the inner point plus an offset, which is an outer input.
+    It is `additive` if a cell is only the sum of an inner and an outer part.
     """
 
     def __init__(
@@ -25,6 +27,7 @@ class Split:
         self.inner = Program(graph, hoisted, inner)
         self.cell = Instructions(graph, [g], [*moved, *hoisted])
         self.outer = Program(graph, self.cell.scalar_nodes, outer)
+        self.additive = not moved and self.cell.code[:, 0].tolist() == [ADD_SCALAR]
 
 
 def _gather_sums(graph: Graph, g: int, offsets: dict[int, int], by_inner: set[int], outer: list[int]) -> int:

@@ -108,6 +108,7 @@ def test_the_grid_does_not_depend_on_chunks_workers_or_the_kind_of_model(client)
         "2 - k/(5 + abs(y - x)) - maximum(z - 2*y, v) - (y + w)*x",
         "(y - y) + 1 - w + 0*z",
         "y",
+        "floor(w) + ceil(x)",
     ],
 )
 def test_rearranging_a_formula_for_correlated_normals_changes_no_count(formula):
