@@ -125,7 +125,7 @@ def test_rearranging_a_formula_for_correlated_normals_changes_no_count(formula):
         return solve(problem | {"limit_states": {"g": g}}, **GRID | {"outer": 64, "inner": 4096}, groups=[["x", "w"]])
 
     def by_numpy(x, y, z, v, w, k):
-        return eval(formula, {"maximum": np.maximum}, locals())
+        return eval(formula, {"maximum": np.maximum, "floor": np.floor, "ceil": np.ceil}, locals())
 
     found = run(formula.replace("maximum", "max")).conditional_pf
     assert 0.05 < found.mean() < 0.95
