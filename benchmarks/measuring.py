@@ -46,12 +46,6 @@ def study(problem: dict[str, Any], **options: Any) -> rd.Study:
     return rd.Study(**problem, analyses={"it": options})
 
 
-def monte_carlo_rate(problem: dict[str, Any], samples: int, **options: Any) -> float:
-    """Samples a second through `run`, with sensitivities."""
-    made = study(problem, method="monte_carlo", samples=samples, **options)
-    return samples / seconds(lambda: rd.run(made))
-
-
 def command_footprint(path: Path, *arguments: str, children: bool = True) -> tuple[float, float]:
     """The seconds and the peak resident MB of `relia run`, with or without the processes that it starts."""
     with tempfile.TemporaryDirectory() as folder:
