@@ -151,11 +151,6 @@ class Joint:
         return [index for index in self._not_normal if self.marginals[index].moving_ends != []]
 
     @cached_property
-    def undefined(self) -> Array:
-        """Which of θ do not exist, such as a constant's std."""
-        return np.asarray(np.isnan(self.scores(np.zeros((len(self.names), 1)))[:, 0]))
-
-    @cached_property
     def copula_slopes(self) -> list[tuple[int, int, Array, Array]]:
         """For each pair of random variables: the two, the positions in θ that move its ρ0, and by how much."""
         n, found = len(self.names), []

@@ -72,8 +72,7 @@ class Counting:
         return program, program.scalars({**self.problem.parameters, **ends})
 
     def tally(self, start: int, stop: int, call: Caller) -> Tally:
-        plain = not self.problem.limit_state.models and not self.problem.joint.forms[2]
-        parts = self._fused(start, stop) if plain else self._in_blocks(start, stop, call)
+        parts = self._fused(start, stop) if self.problem.compiled else self._in_blocks(start, stop, call)
         return total(parts) + Tally({"evaluations": stop - start})
 
     def _fused(self, start: int, stop: int) -> Iterator[Tally]:
@@ -146,13 +145,11 @@ class Counting:
         return terms
 
     def _score_sums(self, rows: Array, terms: Array, failed: Array) -> Tally:
-        groups = self.design.groups
+        groups, squares = self.design.groups, np.einsum("ij,ij->i", terms, terms)
         if groups == 1:
-            squares = np.einsum("ij,ij->i", terms, terms)
             return Tally(
                 {"failures": failed.sum(keepdims=True), "sums": terms.sum(axis=1)[:, None], "squares": squares}
             )
         group = self.design.group_of(rows)
         sums = np.array([np.bincount(group, term, groups) for term in terms])
-        squares = np.einsum("ij,ij->i", terms, terms)
         return Tally({"failures": np.bincount(group[failed], minlength=groups), "sums": sums, "squares": squares})

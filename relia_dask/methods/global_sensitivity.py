@@ -13,6 +13,7 @@ from relia_dask.errors import StudyError, suggest
 from relia_dask.methods import auto, density_indices, grid_indices
 from relia_dask.methods.base import Method, Quantity, Result, SamplingOptions
 from relia_dask.methods.space import Space
+from relia_dask.methods.weighted import effective_count
 from relia_dask.models.problem import Problem
 
 _OWN_KEYS = {"grid": {"outer", "inner", "chunk"}, "failure_samples": {"max_evaluations"}}
@@ -76,8 +77,7 @@ def run(space: Space, options: GlobalOptions) -> Result:
     result, samples = auto.estimate(space, 0.0, options.max_evaluations)
     space.notes.clear()  # They are about local sensitivities, which are not kept.
     values = {name: result.values.get(name, np.nan) for name in ("pf", "pf_se", "pf_low", "pf_high")}
-    effective = samples.weights.sum() ** 2 / (samples.weights**2).sum() if samples.weights.any() else 0
-    if effective >= 100 and len(np.unique(samples.groups)) >= 4 and values["pf"] < 1:
+    if effective_count(samples.weights) >= 100 and len(np.unique(samples.groups)) >= 4 and values["pf"] < 1:
         found = density_indices.indices(space.joint, list(factors.values()), samples.u, samples.weights, samples.groups)
         return replace(result, values=values | found)
     if result.status != "ok":

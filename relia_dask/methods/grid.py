@@ -65,13 +65,9 @@ class Grid:
     chunk: int | None = None
 
     @cached_property
-    def _plain(self) -> bool:
-        return not self.problem.limit_state.models and not self.problem.joint.forms[2]
-
-    @cached_property
     def _block(self) -> tuple[int, int]:
         many = 2 ** max(math.ceil(math.log2(len(self.problem.joint.names) / 16)), 0)
-        return (4096, max(16384 // many, 256)) if self._plain else (32, 4096)
+        return (4096, max(16384 // many, 256)) if self.problem.compiled else (32, 4096)
 
     @cached_property
     def _shape(self) -> tuple[int, int, int]:
@@ -110,7 +106,7 @@ class Grid:
             for column in range(max(start - strip * across, 0), min(stop - strip * across, across)):
                 inner = given.inner_z(self.inner.normals(column * width, min((column + 1) * width, self.inner.rows)))
                 counts = np.zeros((SCRAMBLES, outer.shape[1]), np.int32)
-                if not (self._plain and self._fused(given, outer, inner, counts)):
+                if not (self.problem.compiled and self._fused(given, outer, inner, counts)):
                     yield from self._cell_by_cell(outer, inner, counts, call)
                 yield Tally({f"{factor} {block}": counts, "evaluations": outer.shape[1] * inner.shape[1]})
 

@@ -37,7 +37,7 @@ class Replicates:
         self.most = most - most % self.groups
         self.design = space.design("sobol", self.most, purpose, self.mixture.columns, groups=self.groups)
         self.drawn = self.failures = 0
-        self.sums = np.zeros((self.groups, 1 + 2 * len(space.joint.names) + len(space.joint.pairs)))
+        self.sums = np.zeros((self.groups, 1 + space.joint.size))
         self.squares = self.largest = 0.0
         self.heaviest = np.zeros(space.dimension)
         self.kept = [FailureSamples.none(space.dimension)]

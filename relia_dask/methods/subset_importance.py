@@ -125,7 +125,7 @@ def run(space: "Space", options: LevelOptions) -> Result:
 
 def _estimates(space: "Space", level: _Level, samples: int, count: float, first: bool) -> dict[str, Any]:
     pf, error = _mean(level.weights, samples)
-    sums = np.zeros((2, 2 * len(space.joint.names) + len(space.joint.pairs)))
+    sums = np.zeros((2, space.joint.size))
     for rows, scores in score_batches(space, level.u):
         sums += [level.weights[rows] @ scores, level.weights[rows] ** 2 @ scores**2]
     errors = np.sqrt(np.maximum(samples * sums[1] - sums[0] ** 2, 0) / (samples - 1))

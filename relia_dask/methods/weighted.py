@@ -79,7 +79,7 @@ def effective_count(weights: Array) -> float:
 
 def score_batches(space: "Space", u: Array) -> Iterator[tuple[slice, Array]]:
     """Runs of the rows with their scores, few enough at a time to bound memory."""
-    size = max(1, BATCH_CELLS // (2 * len(space.joint.names) + len(space.joint.pairs)))
+    size = max(1, BATCH_CELLS // space.joint.size)
     for start in range(0, len(u), size):
         rows = slice(start, start + size)
         yield rows, space.scores(u[rows])
@@ -89,7 +89,7 @@ def group_sums(space: "Space", u: Array, weights: Array, groups: Array, count: i
     """Σw and Σ w s over each group's points, with s the scores, shaped (group, 1 + θ)."""
     from scipy import sparse
 
-    sums = np.zeros((count, 1 + 2 * len(space.joint.names) + len(space.joint.pairs)))
+    sums = np.zeros((count, 1 + space.joint.size))
     sums[:, 0] = np.bincount(groups, weights, count)
     for rows, scores in score_batches(space, u):
         gather = sparse.csc_array((weights[rows], groups[rows], np.arange(len(scores) + 1)), shape=(count, len(scores)))
@@ -111,6 +111,6 @@ def named(space: "Space", estimate: Array, error: Array, interval: tuple[float, 
 
 def bounded(space: "Space", high: float, status: Status, message: str, values: Mapping[str, Any]) -> Result:
     """A result in which all that is known of Pf is an upper bound. With no failures Pf is 0, so that repeats pool."""
-    unknown = np.full(2 * len(space.joint.names) + len(space.joint.pairs), np.nan)
+    unknown = np.full(space.joint.size, np.nan)
     pf = {"pf": 0.0 if status == "no_failures" else np.nan, "pf_se": np.nan, "pf_low": 0.0, "pf_high": high}
     return Result({**values, **pf, **space.sensitivities(unknown, unknown)}, status, message)

@@ -103,6 +103,6 @@ class LimitState:
             rows = [*x, *found.values]
             if crashes and stop:
                 return x, crashes
-        return np.array([rows[row] for row in self._needed]).reshape(
-            len(self._needed), x.shape[1]
-        ) if rows else x, crashes
+        if rows:
+            x = np.array([rows[row] for row in self._needed]).reshape(len(self._needed), x.shape[1])
+        return x, crashes

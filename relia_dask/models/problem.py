@@ -24,6 +24,11 @@ class Problem:
     parameters: Mapping[str, float]
     invalid: Policy = "stop"
 
+    @property
+    def compiled(self) -> bool:
+        """Whether the kernels alone lead from u to g: there is no model, and every marginal has a form."""
+        return not self.limit_state.models and not self.joint.forms[2]
+
     @cached_property
     def _scalars(self) -> Array:
         return self.limit_state.program.scalars(self.parameters)
