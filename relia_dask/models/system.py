@@ -17,7 +17,7 @@ MAX_CUT_SETS = 2000
 class System:
     def __init__(self, modes: Sequence[str], failure: str) -> None:
         self.modes = tuple(modes)
-        self._graph = graph = Graph()
+        graph = Graph()
         leaves = {name: graph.symbol(name) for name in self.modes}
 
         def lookup(name: str) -> int:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from decimal import Decimal
 
 
 def printable(text: object) -> str:
@@ -19,4 +20,8 @@ def probability(value: float) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    return number(value) if math.isnan(value) or math.isnan(error) else f"{number(value)} ± {number(error, 2)}"
+    """With digits down to the error's first, so that rounding does not take the value outside its error."""
+    if math.isnan(value) or math.isnan(error):
+        return number(value)
+    digits = Decimal(value).adjusted() - Decimal(error).adjusted() + 1 if value and error else 4
+    return f"{number(value, min(max(digits, 4), 15))} ± {number(error, 2)}"

@@ -69,7 +69,9 @@ def stated(value: object) -> str:
         return f"({settings(value.items())})"
     if isinstance(value, list):
         return f"[{', '.join(map(stated, value))}]"
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    return f"{Decimal(repr(value)).normalize():e}" if value and value % 10**6 == 0 else f"{value:.15g}"
 
 
 def settings(items: Iterable[tuple[str, object]]) -> str:
