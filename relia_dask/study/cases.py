@@ -31,7 +31,7 @@ def _clean(cell: Any) -> Any:
     return "" if cell is None else cell
 
 
-def _workbook_rows(content: bytes, sheet: str | None) -> Rows:
+def _workbook_rows(content: bytes, sheet: str | None, known: Collection[str]) -> Rows:
     import openpyxl
 
     try:
@@ -49,6 +49,7 @@ def _workbook_rows(content: bytes, sheet: str | None) -> Rows:
     if sheet is not None and not sheets:
         raise StudyError(f"has no sheet {sheet!r}. {suggest(sheet, book.sheetnames)}")
     filled = [name for name, rows in sheets.items() if rows]
+    filled = [name for name in filled if _header(sheets[name], known)[0]] or filled
     if len(filled) > 1:
         raise StudyError(f'has several sheets, {filled}; name one in [cases], as in sheet = "{filled[0]}"')
     return sheets[filled[0]] if filled else []
@@ -178,7 +179,7 @@ def read_cases(cases: Cases, folder: Path, known: Collection[str], any_name: boo
         if content.startswith(b"\xd0\xcf\x11\xe0"):
             raise StudyError("is an old .xls or a protected workbook; save it as .xlsx or CSV")
         if content.startswith(b"PK\x03\x04"):
-            return _table(_workbook_rows(content, cases.sheet), known, any_name, cases.decimal, "")
+            return _table(_workbook_rows(content, cases.sheet, known), known, any_name, cases.decimal, "")
         text = _toml.decode(content, cases.encoding)
         if not cases.encoding and _toml.is_garbled(content, text):
             raise StudyError('is not Unicode or Windows-1252; save it as UTF-8, or set such as encoding = "cp1251"')

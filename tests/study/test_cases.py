@@ -98,3 +98,19 @@ def test_cases_are_a_labelled_dimension_with_their_columns_beside_it(tmp_path):
     read(tmp_path / "c.csv", "case;strength;load\nBrücke 1;9,25;5\nBrücke 2;8;5,5\n")
     result = rd.run(study(tmp_path / "c.csv"))["fosm"].sel(case="Brücke 2")
     assert (result["beta"], result["load"]) == (pytest.approx(2.5 / 2**0.5), 5.5)
+
+
+def test_a_sheet_of_notes_is_passed_over_but_a_second_table_is_not(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "cases.xlsx"
+    book.active.append(["Read me first"])
+    for name in ("spans", "older spans"):
+        page = book.create_sheet(name)
+        for row in ROWS:
+            page.append(row)
+    book.save(path)
+    with pytest.raises(rd.StudyError, match=r"several sheets, \['spans', 'older spans'\]"):
+        read(path)
+    assert read(path, sheet="spans") == RIGHT
+    book.remove(page)
+    book.save(path)
+    assert read(path) == RIGHT
