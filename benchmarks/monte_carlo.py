@@ -18,20 +18,20 @@ from problems import PROBLEMS, Problem
 
 import relia_dask as rd
 
-ROUNDS = 9
+ROUNDS, SAMPLES = 9, 3 * 10**8
 PAIRS = [["l", "As", 0.3], ["l", "Ac", 0.3], ["As", "Ac", 0.3], ["Es", "Ec", 0.4], ["q", "l", 0.3]]
 
 # Runs once, and returns the samples a second.
 Rate = Callable[[], float]
 
 
-def ours(problem: dict[str, Any], samples: int = 3 * 10**8, threads: int = CPU_COUNT, **options: Any) -> Rate:
+def ours(problem: dict[str, Any], threads: int = CPU_COUNT, **options: Any) -> Rate:
     """Through `run`, with sensitivities."""
-    made = study(problem, method="monte_carlo", samples=samples, **options)
+    made = study(problem, method="monte_carlo", samples=SAMPLES, **options)
 
     def rate() -> float:
         with dask.config.set(num_workers=threads):
-            return samples / seconds(lambda: rd.run(made), 1)
+            return SAMPLES / seconds(lambda: rd.run(made), 1)
 
     rate()  # Loads the kernels.
     return rate
@@ -77,7 +77,7 @@ def rows() -> Iterator[tuple[object, ...]]:
     contests = [
         ("roof truss", plain, "OpenTURNS", openturns(ROOF_TRUSS)),
         ("roof truss", plain, "dask.array", arrays),
-        ("roof truss as a NumPy function", ours(function, 10**8), "dask.array", arrays),
+        ("roof truss as a NumPy function", ours(function), "dask.array", arrays),
         ("rp8 (not normal)", ours(rp8), "OpenTURNS", openturns(rp8)),
         ("rp14 (not normal)", ours(rp14), "OpenTURNS", openturns(rp14)),
         (f"roof truss, {CPU_COUNT} threads", plain, "1 thread", ours(ROOF_TRUSS, threads=1)),

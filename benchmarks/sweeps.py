@@ -1,7 +1,8 @@
 """What sweeps, repeats and checkpoints cost, in seconds."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import openturns as ot
@@ -11,6 +12,7 @@ from problems import Problem
 
 import relia_dask as rd
 
+ROUNDS = 3
 LIMITS = np.linspace(0.028, 0.034, 1000)
 SWEPT = ROOF_TRUSS | {"limit_states": {"g": f"limit - {DEFLECTION}"}, "sweep": {"limit": LIMITS}}
 
@@ -33,23 +35,24 @@ def stored(made: rd.Study) -> None:
 
 
 def rows() -> Iterator[tuple[object, ...]]:
-    def row(what: str, ours: float, peer: str, theirs: float) -> tuple[object, ...]:
-        return what, ours, peer, theirs, ours / theirs
+    def row(what: str, ours: Callable[[], object], peer: str, theirs: Callable[[], object]) -> tuple[object, ...]:
+        """The two take turns, as a shared machine's speed drifts."""
+        rounds = np.array([(seconds(ours, 1), seconds(theirs, 1)) for _ in range(ROUNDS)])
+        mine, other = np.median(rounds, axis=0)
+        return what, mine, peer, other, np.median(rounds[:, 0] / rounds[:, 1])
 
-    def timed(problem: dict[str, object], **options: object) -> float:
-        return seconds(lambda: rd.run(study(problem, **options)), 2)
+    def sampling(problem: dict[str, object], samples: float, repeats: int = 1) -> rd.Study:
+        return study(problem, method="monte_carlo", samples=samples, repeats=repeats)
 
-    one = timed(ROOF_TRUSS, method="monte_carlo", samples=1e9)
-    yield row("1,000 points of 1e6 samples", timed(SWEPT, method="monte_carlo", samples=1e6), "one run of 1e9", one)
-    for repeats, samples in ((10_000, 1e5), (2, 5e8)):
-        found = timed(ROOF_TRUSS, method="monte_carlo", samples=samples, repeats=repeats)
-        yield row(f"{repeats:,} repeats of {samples:.0e} samples", found, "one run of 1e9", one)
-    yield row("1,000 points of FORM", timed(SWEPT, method="form"), "OpenTURNS in a loop", seconds(openturns_form, 2))
-    for what, problem, samples in (("one run of 3e9", ROOF_TRUSS, 3e9), ("1,000 points of 3e6", SWEPT, 3e6)):
-        made = study(problem, method="monte_carlo", samples=samples)
-        pairs = [(seconds(lambda m=made: stored(m), 1), seconds(lambda m=made: rd.run(m), 1)) for _ in range(2)]
-        with_store, without = np.min(pairs, axis=0).tolist()
-        yield row(f"{what} samples, with a store", with_store, "without", without)
+    one = "one run of 1e9", partial(rd.run, sampling(ROOF_TRUSS, 1e9))
+    yield row("1,000 points of 1e6 samples", lambda: rd.run(sampling(SWEPT, 1e6)), *one)
+    yield row("10,000 repeats of 1e5 samples", lambda: rd.run(sampling(ROOF_TRUSS, 1e5, 10_000)), *one)
+    yield row("2 repeats of 5e8 samples", lambda: rd.run(sampling(ROOF_TRUSS, 5e8, 2)), *one)
+    yield row(
+        "1,000 points of FORM", lambda: rd.run(study(SWEPT, method="form")), "OpenTURNS in a loop", openturns_form
+    )
+    for what, made in (("one run of 3e9", sampling(ROOF_TRUSS, 3e9)), ("1,000 points of 3e6", sampling(SWEPT, 3e6))):
+        yield row(f"{what} samples, with a store", partial(stored, made), "without", partial(rd.run, made))
 
 
 def growth() -> Iterator[tuple[object, ...]]:
