@@ -158,8 +158,10 @@ def ending(stack: ExitStack, close: Callable[[], Any]) -> None:
 def open_client(stack: ExitStack, cluster: Any, **options: Any) -> "Client":
     from distributed import Client
 
-    client = Client(cluster, set_as_default=False, **options)
-    ending(stack, lambda: client.close(timeout=10))
+    # A half-made client hangs when it is collected. An address may never answer, so that wait stays interruptible.
+    with nullcontext() if isinstance(cluster, str) else _signals.held():
+        client = Client(cluster, set_as_default=False, **options)
+        ending(stack, lambda: client.close(timeout=10))
     return client
 
 
