@@ -1,5 +1,6 @@
 """The JSON Schema of the study file, for editors. It comes from the same tables that check a study."""
 
+import inspect
 from typing import Any
 
 from relia_dask.inputs.families import FAMILIES
@@ -21,7 +22,8 @@ def json_schema() -> dict[str, Any]:
     schema = Spec.model_json_schema()
     choices = []
     for name, method in METHODS.items():
-        options = method.options.model_json_schema() | {"title": name, "description": method.run.__doc__ or name}
+        description = inspect.getdoc(method.run) or name
+        options = method.options.model_json_schema() | {"title": name, "description": description}
         options["properties"]["method"] = {"const": name}
         options["required"] = [] if name == "auto" else ["method"]
         choices.append(options)
