@@ -7,9 +7,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import psutil
 import pytest
 from counted import assert_same
 from support import RELIA, ROOT, needs, running, wait_until
@@ -57,6 +58,14 @@ class Slurm:
         return self("squeue", "--noheader", "--format=%i", f"--states={state}").stdout.split()
 
 
+def end_strays(conf):
+    """A worker with no nanny can hang as it closes; Slurm without cgroups loses it once its job's shell has gone."""
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            if process.environ().get("SLURM_CONF") == conf:
+                process.kill()
+
+
 @pytest.fixture(scope="module")
 def slurm():
     needs("dask_jobqueue")
@@ -70,6 +79,7 @@ def slurm():
         folder.chmod(0o755)
         (folder / "slurm.conf").write_text(CONF.format(folder))
         env = {**os.environ, "PATH": PATH, "SLURM_CONF": str(folder / "slurm.conf")}
+        stack.callback(end_strays, env["SLURM_CONF"])
         setup = "ip link set lo up && ip addr add 127.0.0.2/8 dev lo && echo ready && exec cat"
         holder = stack.enter_context(running(["unshare", "-n", "sh", "-c", setup], env=env, stdin=subprocess.PIPE))
         assert holder.stdout.readline() == "ready\n"
