@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 
 from relia_dask.results.report.tables import stated
@@ -22,3 +23,4 @@ def test_a_value_has_the_digits_that_its_error_calls_for(value, error, shown):
 
 def test_inputs_keep_every_digit_but_not_rows_of_zeros():
     assert stated([2.1e11, 2e4, 123456789.0, 9.82e-4, 0.0, math.inf]) == "[2.1e+11, 20000, 123456789, 0.000982, 0, inf]"
+    assert stated(np.float64(2.1e11)) == "2.1e+11"

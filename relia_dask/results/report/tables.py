@@ -71,7 +71,7 @@ def stated(value: object) -> str:
         return f"[{', '.join(map(stated, value))}]"
     if not isinstance(value, float):
         return str(value)
-    return f"{Decimal(repr(value)).normalize():e}" if value and value % 10**6 == 0 else f"{value:.15g}"
+    return f"{Decimal(str(value)).normalize():e}" if value and value % 10**6 == 0 else f"{value:.15g}"
 
 
 def settings(items: Iterable[tuple[str, object]]) -> str:
